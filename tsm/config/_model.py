@@ -1,0 +1,176 @@
+"""Every configuration key, with its type and default."""
+
+from collections import Counter
+from pathlib import Path
+from typing import Annotated, Literal, Self
+
+from pydantic import (
+    AfterValidator,
+    BaseModel,
+    BeforeValidator,
+    ConfigDict,
+    Field,
+    PositiveFloat,
+    PositiveInt,
+    ValidationInfo,
+    model_validator,
+)
+
+from protocols import is_valid_uid
+from protocols.dpdw import Role
+
+
+def _ae_title(text: str) -> str:
+    title = text.strip()
+    if not (0 < len(title) <= 16 and title.isascii() and title.isprintable()) or "\\" in title:
+        raise ValueError("an AE title is 1 to 16 ASCII characters, without a backslash")
+    return title
+
+
+def _uid(text: str) -> str:
+    if not is_valid_uid(text):
+        raise ValueError("a UID is at most 64 digits and dots")
+    return text
+
+
+def _word(value: object) -> object:
+    return value.strip().lower().replace("_", "-") if isinstance(value, str) else value
+
+
+def _beside_the_file(path: Path, info: ValidationInfo) -> Path:
+    folder: Path = (info.context or {}).get("folder", Path.cwd())
+    return folder / path.expanduser()
+
+
+AeTitle = Annotated[str, AfterValidator(_ae_title)]
+Uid = Annotated[str, AfterValidator(_uid)]
+Port = Annotated[int, Field(ge=1, le=65535)]
+Location = Annotated[Path, AfterValidator(_beside_the_file)]
+Word = BeforeValidator(_word)
+
+
+class Section(BaseModel):
+    model_config = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False)
+
+
+class DicomTls(Section):
+    port: Port = 2762
+    certificate: Location
+    key: Location
+
+
+class Dicom(Section):
+    ae_title: AeTitle = "TSM"
+    host: str = "127.0.0.1"
+    port: Port = 11112
+    private_sop_classes: tuple[Uid, ...] = ()
+    tls: DicomTls | None = None
+
+
+class Http(Section):
+    host: str = "127.0.0.1"
+    port: Port = 8080
+    certificate: Location | None = None
+    key: Location | None = None
+    login_hours: PositiveFloat = 12
+
+
+class Timing(Section):
+    beam_relay_ms: PositiveFloat = 100
+    response_timeout_s: PositiveFloat = 10
+    echo_interval_s: PositiveFloat = 5
+    stop_grace_s: PositiveFloat = 10
+    record_wait_s: PositiveFloat = 10
+    retry_first_s: PositiveFloat = 0.5
+    retry_longest_s: PositiveFloat = 60
+
+
+class Limits(Section):
+    pdu_bytes: int = Field(default=1 << 20, ge=4096)
+    message_bytes: PositiveInt = 16 << 20
+    object_bytes: PositiveInt = 4 << 30
+    sequence_depth: PositiveInt = 32
+    associations: PositiveInt = 1024
+    associations_per_peer: PositiveInt = 32
+    queued_events: PositiveInt = 1000
+    steps_per_session: PositiveInt = 500
+    idle_s: PositiveFloat = 3600
+
+
+class Retention(Section):
+    closed_session_days: PositiveFloat | None = None
+
+
+class Peer(Section):
+    ae_title: AeTitle
+    host: str = "127.0.0.1"
+    port: Port
+    certificate: Location | None = None
+
+
+class Storage(Peer):
+    sop_classes: tuple[Uid, ...] = ()
+
+
+class Device(Peer):
+    roles: tuple[Annotated[Role, Word], ...] = Field(min_length=1)
+    profile: Annotated[Literal["dpdw", "tdw2", "ipdw"], Word] = "dpdw"
+    codes: tuple[str, ...] = ()
+
+    @property
+    def takes_events(self) -> bool:
+        return self.profile == "dpdw"
+
+
+class AutoReposition(Section):
+    shift_mm: PositiveFloat = 5
+    rotation_deg: PositiveFloat = 2
+    total_shift_mm: PositiveFloat = 10
+    total_rotation_deg: PositiveFloat = 3
+
+
+class Room(Section):
+    station: str = Field(min_length=1, max_length=16)
+    name: str = ""
+    monitoring: Annotated[Literal["scheduled", "always"], Word] = "scheduled"
+    on_interruption: Annotated[
+        Literal["ask", "reacquire", "auto-reposition", "manual-reposition", "adapt", "terminate"],
+        Word,
+    ] = "ask"
+    auto_reposition: AutoReposition = AutoReposition()
+    devices: tuple[Device, ...] = Field(min_length=1)
+
+    @model_validator(mode="after")
+    def _has_its_monitor(self) -> Self:
+        if self.monitoring == "always" and not any(Role.PPMS in d.roles for d in self.devices):
+            raise ValueError('monitoring = "always" needs a device with the role ppms')
+        return self
+
+
+class Config(Section):
+    """A whole configuration. Build one with `load_config` or `Config.model_validate`."""
+
+    data_dir: Location = Field(default=Path("data"), validate_default=True)
+    dicom: Dicom = Dicom()
+    http: Http = Http()
+    timing: Timing = Timing()
+    limits: Limits = Limits()
+    retention: Retention = Retention()
+    tms: Peer
+    storage: tuple[Storage, ...] = Field(min_length=1)
+    rooms: tuple[Room, ...] = Field(min_length=1)
+
+    @model_validator(mode="after")
+    def _names_are_distinct(self) -> Self:
+        devices = [device for room in self.rooms for device in room.devices]
+        archives = {self.tms.ae_title, *(storage.ae_title for storage in self.storage)}
+        titles = Counter([self.dicom.ae_title, *archives, *(d.ae_title for d in devices)])
+        stations = Counter(room.station for room in self.rooms)
+        for what, counts in (("AE title", titles), ("station", stations)):
+            name, count = counts.most_common(1)[0]
+            if count > 1:
+                raise ValueError(f"the {what} {name} is used {count} times; each needs its own")
+        for peer in (self.tms, *self.storage, *devices):
+            if peer.certificate and not self.dicom.tls:
+                raise ValueError(f"{peer.ae_title} has a certificate, which needs [dicom.tls]")
+        return self

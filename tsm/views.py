@@ -1,0 +1,272 @@
+"""What the service shows of itself. These models are also the JSON of the HTTP API."""
+
+from datetime import datetime
+from typing import Literal
+
+from pydantic import BaseModel, ConfigDict
+
+__all__ = [
+    "AuditEntry",
+    "BeamView",
+    "Choice",
+    "CorrectionView",
+    "Deviation",
+    "DeviceView",
+    "GateView",
+    "InterruptionView",
+    "MessageEntry",
+    "MonitorView",
+    "Notice",
+    "OutboxEntry",
+    "PatientView",
+    "RelayView",
+    "RoomView",
+    "ScheduledSession",
+    "ScheduledStep",
+    "SessionReport",
+    "SessionSummary",
+    "SessionView",
+    "Shift",
+    "StepView",
+]
+
+Phase = Literal["opening", "open", "closing", "closed"]
+Outcome = Literal["completed", "partly completed", "canceled"]
+ResolutionName = Literal["reacquire", "auto-reposition", "manual-reposition", "adapt", "terminate"]
+StepAction = Literal["repeat", "waive", "override", "end"]
+
+
+class _View(BaseModel):
+    model_config = ConfigDict(frozen=True)
+
+
+class PatientView(_View):
+    """A patient as DICOM spells them: `FAMILY^GIVEN`, `YYYYMMDD`."""
+
+    id: str
+    name: str
+    birth_date: str
+    sex: str
+
+
+class Shift(_View):
+    """A couch move along the IEC 61217 axes."""
+
+    lateral_mm: float
+    longitudinal_mm: float
+    vertical_mm: float
+    yaw_deg: float
+    pitch_deg: float
+    roll_deg: float
+
+
+class DeviceView(_View):
+    """`reachable` is None until the first answer, and for a device that only polls."""
+
+    ae_title: str
+    roles: tuple[str, ...]
+    profile: str
+    reachable: bool | None
+
+
+class StepView(_View):
+    """One step. `actions` lists what the operator may do with it now, and `note` says why."""
+
+    uid: str
+    label: str
+    kind: str
+    code: str
+    device: str | None
+    state: Literal["SCHEDULED", "IN PROGRESS", "COMPLETED", "CANCELED"]
+    ready: bool
+    percent: float | None
+    scheduled_at_tms: bool
+    needs_decision: bool
+    note: str
+    mismatches: tuple[str, ...]
+    actions: tuple[StepAction, ...]
+    outputs: tuple[str, ...]
+
+
+class BeamView(_View):
+    """A beam's meterset over the fraction. `delivered` counts what records show, nothing else."""
+
+    step_uid: str
+    plan_label: str
+    fraction: int | None
+    number: int
+    name: str
+    unit: str
+    planned: float
+    delivered: float
+    awaiting_record: bool
+
+
+class MonitorView(_View):
+    device: str
+    state: Literal["READY", "NOT_READY", "OUT_OF_TOLERANCE"]
+    deviation_mm: float | None
+
+
+class GateView(_View):
+    """The beam and its monitors. `gated` is false for a machine that does not ask the TSM."""
+
+    gated: bool
+    beam: int | None
+    state: Literal["ACTIVATED", "ON", "OFF", "DEACTIVATED"] | None
+    activation: int
+    monitors: tuple[MonitorView, ...]
+    held_because: str
+
+
+class CorrectionView(_View):
+    """What an adjustment step was asked to move, and what it reported having moved."""
+
+    step_uid: str
+    device: str | None
+    automatic: bool
+    requested: Shift | None
+    applied: Shift | None
+
+
+class Choice(_View):
+    """One way out of an interruption: what it would do, or why it cannot be taken."""
+
+    resolution: ResolutionName
+    available: bool
+    effect: str
+
+
+class InterruptionView(_View):
+    """The operator has to act while `choices` is not empty."""
+
+    number: int
+    at: datetime
+    cause: str
+    beam: int | None
+    deviation_mm: float | None
+    proposed: Shift | None
+    resolution: ResolutionName | None
+    decided_by: str
+    message: str
+    choices: tuple[Choice, ...]
+
+
+class Notice(_View):
+    """Something for the operator. `review` marks the session for a physicist."""
+
+    at: datetime
+    text: str
+    review: bool
+
+
+class SessionSummary(_View):
+    uid: str
+    station: str
+    patient: PatientView
+    phase: Phase
+    outcome: Outcome | None
+    opened_at: datetime
+    closed_at: datetime | None
+    needs_review: bool
+
+
+class SessionView(SessionSummary):
+    """`revision` rises whenever a decision could come out differently; send it with each one."""
+
+    revision: int
+    opened_by: str
+    steps: tuple[StepView, ...]
+    beams: tuple[BeamView, ...]
+    gate: GateView
+    corrections: tuple[CorrectionView, ...]
+    interruption: InterruptionView | None
+    interruptions: tuple[InterruptionView, ...]
+    notices: tuple[Notice, ...]
+
+
+class OutboxEntry(_View):
+    """Something that the TMS or the Object Storage has yet to receive."""
+
+    id: int
+    session_uid: str
+    peer: str
+    description: str
+    state: Literal["waiting", "refused"]
+    attempts: int
+    error: str
+
+
+class Deviation(_View):
+    at: datetime
+    deviation_mm: float
+
+
+class RelayView(_View):
+    """The room's latest beam-on answers, oldest first, and its misses since the service began."""
+
+    budget_ms: float
+    recent_ms: tuple[float, ...]
+    missed: int
+
+
+class RoomView(_View):
+    """`session` is the open session, or else the last one."""
+
+    station: str
+    name: str
+    devices: tuple[DeviceView, ...]
+    tms_reachable: bool | None
+    session: SessionView | None
+    deviations: tuple[Deviation, ...]
+    relay: RelayView
+    outbox: tuple[OutboxEntry, ...]
+    alarms: tuple[str, ...]
+
+
+class ScheduledStep(_View):
+    uid: str
+    label: str
+    kind: str
+    code: str
+    device: str | None
+
+
+class ScheduledSession(_View):
+    """A session that waits at the TMS. `key` tells a patient's sessions apart."""
+
+    key: str
+    patient: PatientView
+    start: datetime | None
+    steps: tuple[ScheduledStep, ...]
+
+
+class AuditEntry(_View):
+    """`who` is an operator's name, a device's AE title, `policy` or `TSM`."""
+
+    at: datetime
+    who: str
+    action: str
+    step_uid: str
+    detail: str
+
+
+class MessageEntry(_View):
+    """A DICOM request to or from the TSM. `status` is None where no answer came."""
+
+    at: datetime
+    source: str
+    target: str
+    transaction: str
+    summary: str
+    step_uid: str
+    status: int | None
+    duration_ms: float
+
+
+class SessionReport(_View):
+    session: SessionView
+    audit: tuple[AuditEntry, ...]
+    messages: tuple[MessageEntry, ...]
+    deviations: tuple[Deviation, ...]
+    outbox: tuple[OutboxEntry, ...]
