@@ -1,0 +1,72 @@
+"""Tells whether two files hold the same object, however each is encoded."""
+
+import hashlib
+import struct
+from pathlib import Path
+
+import numpy as np
+from pydicom.pixels.utils import iter_pixels
+from pydicom.uid import ExplicitVRBigEndian
+
+from protocols.storage._elements import PIXEL_DATA, Malformed, walk
+from protocols.storage._header import Header, open_data_set
+
+_CHUNK_BYTES = 1 << 20
+_MAX_INFLATED_BYTES = 256 << 20
+_TRAILING_PADDING = 0xFFFCFFFC
+_WORD_BYTES = {
+    **dict.fromkeys(("AT", "OW", "SS", "US"), 2),
+    **dict.fromkeys(("FL", "OF", "OL", "SL", "UL"), 4),
+    **dict.fromkeys(("FD", "OD", "OV", "SV", "UV"), 8),
+}
+
+
+def same_content(a: Path, a_header: Header, b: Path, b_header: Header) -> bool:
+    """Compare values, leaving aside VRs, byte order, lengths, padding and lossless compression.
+
+    What cannot be parsed or decompressed is the same only if its bytes are. Blocks.
+    """
+    if _digest_of_bytes(a, a_header) == _digest_of_bytes(b, b_header):
+        return True
+    try:
+        a_attributes, a_pixels = _digests_of_values(a, a_header)
+        b_attributes, b_pixels = _digests_of_values(b, b_header)
+    except Malformed:
+        return False
+    if a_attributes != b_attributes:
+        return False
+    return a_pixels == b_pixels or (a_header.syntax != b_header.syntax and _same_pixels(a, b))
+
+
+def _digest_of_bytes(path: Path, header: Header) -> bytes:
+    with path.open("rb") as file:
+        file.seek(header.data_offset)
+        return hashlib.file_digest(file, "sha256").digest()
+
+
+def _digests_of_values(path: Path, header: Header) -> tuple[bytes, bytes]:
+    attributes, pixels = hashlib.sha256(), hashlib.sha256()
+    digest = attributes
+    with open_data_set(path, header, _MAX_INFLATED_BYTES) as stream:
+        for element in walk(stream, header.syntax, nested=True):
+            if element.depth == 0:
+                digest = pixels if element.tag == PIXEL_DATA else attributes
+            if element.tag & 0xFFFF == 0 or element.tag == _TRAILING_PADDING:
+                continue
+            value = hashlib.sha256()
+            word_bytes = _WORD_BYTES.get(element.vr) if header.syntax == ExplicitVRBigEndian else 0
+            for start in range(0, 0 if element.has_items else element.length, _CHUNK_BYTES):
+                chunk = stream.read(min(_CHUNK_BYTES, element.length - start))
+                if word_bytes and len(chunk) % word_bytes == 0:
+                    chunk = np.frombuffer(chunk, f"u{word_bytes}").byteswap().tobytes()
+                value.update(chunk)
+            digest.update(struct.pack("<LL", element.depth, element.tag) + value.digest())
+    return attributes.digest(), pixels.digest()
+
+
+def _same_pixels(a: Path, b: Path) -> bool:
+    try:
+        frames = zip(iter_pixels(a, raw=True), iter_pixels(b, raw=True), strict=True)
+        return all(np.array_equal(one, other) for one, other in frames)
+    except (AttributeError, NotImplementedError, RuntimeError, ValueError):
+        return False
