@@ -1,19 +1,19 @@
 """Reads a configuration file."""
 
-import tomllib
+import os
 from pathlib import Path
 
 from tsm.config._model import Config
+from tsm.toml_file import InvalidFile, read_model
 
 
-class ConfigError(ValueError):
+class ConfigError(InvalidFile):
     """The file cannot be used. The message names file, key and cause."""
 
 
-def load_config(path: Path) -> Config:
+def load_config(path: str | os.PathLike[str]) -> Config:
     """Read and check `path`. Paths inside it are relative to its folder."""
     try:
-        table = tomllib.loads(path.read_text(encoding="utf-8-sig"))
-        return Config.model_validate(table, context={"folder": path.resolve().parent})
-    except (OSError, ValueError) as error:
-        raise ConfigError(f"{path}: {error}") from error
+        return read_model(Path(path), Config)
+    except InvalidFile as error:
+        raise ConfigError(str(error)) from error

@@ -1,5 +1,7 @@
 """Every configuration key, with its type and default."""
 
+import ipaddress
+import re
 from collections import Counter
 from pathlib import Path
 from typing import Annotated, Literal, Self
@@ -13,11 +15,13 @@ from pydantic import (
     PositiveFloat,
     PositiveInt,
     ValidationInfo,
+    field_validator,
     model_validator,
 )
 
 from protocols import is_valid_uid
 from protocols.dpdw import Role
+from tsm.toml_file import Location
 
 
 def _ae_title(text: str) -> str:
@@ -33,24 +37,38 @@ def _uid(text: str) -> str:
     return text
 
 
+def _host(text: str) -> str:
+    if not re.fullmatch(r"([\w-]{1,63}\.)*[\w-]{1,63}\.?", text):
+        try:
+            ipaddress.ip_address(text)
+        except ValueError:
+            raise ValueError("a host is a name or an IP address, without a port") from None
+    return text
+
+
 def _word(value: object) -> object:
     return value.strip().lower().replace("_", "-") if isinstance(value, str) else value
 
 
-def _beside_the_file(path: Path, info: ValidationInfo) -> Path:
-    folder: Path = (info.context or {}).get("folder", Path.cwd())
-    return folder / path.expanduser()
-
-
 AeTitle = Annotated[str, AfterValidator(_ae_title)]
 Uid = Annotated[str, AfterValidator(_uid)]
+Host = Annotated[str, AfterValidator(_host)]
 Port = Annotated[int, Field(ge=1, le=65535)]
-Location = Annotated[Path, AfterValidator(_beside_the_file)]
 Word = BeforeValidator(_word)
 
 
 class Section(BaseModel):
-    model_config = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False)
+    model_config = ConfigDict(
+        extra="forbid", frozen=True, allow_inf_nan=False, str_strip_whitespace=True
+    )
+
+    @field_validator("*", mode="before")
+    @classmethod
+    def _true_is_no_number(cls, value: object, info: ValidationInfo) -> object:
+        field = cls.model_fields[str(info.field_name)]
+        if isinstance(value, bool) and field.annotation is not bool:
+            raise ValueError("this key does not take true or false")
+        return value
 
 
 class DicomTls(Section):
@@ -61,18 +79,24 @@ class DicomTls(Section):
 
 class Dicom(Section):
     ae_title: AeTitle = "TSM"
-    host: str = "127.0.0.1"
+    host: Host = "127.0.0.1"
     port: Port = 11112
     private_sop_classes: tuple[Uid, ...] = ()
     tls: DicomTls | None = None
 
 
 class Http(Section):
-    host: str = "127.0.0.1"
+    host: Host = "127.0.0.1"
     port: Port = 8080
     certificate: Location | None = None
     key: Location | None = None
     login_hours: PositiveFloat = 12
+
+    @model_validator(mode="after")
+    def _key_has_its_certificate(self) -> Self:
+        if self.key and not self.certificate:
+            raise ValueError("a key is given without its certificate")
+        return self
 
 
 class Timing(Section):
@@ -103,7 +127,7 @@ class Retention(Section):
 
 class Peer(Section):
     ae_title: AeTitle
-    host: str = "127.0.0.1"
+    host: Host = "127.0.0.1"
     port: Port
     certificate: Location | None = None
 

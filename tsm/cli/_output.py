@@ -1,0 +1,38 @@
+"""Results on standard output. Whatever passes through here is shown as text, never obeyed."""
+
+import json
+from collections.abc import Iterable, Sequence
+from datetime import datetime
+
+import typer
+
+from tsm.printable import printable
+
+
+def say(line: str = "", *, bold: bool = False) -> None:
+    """Print one line."""
+    typer.secho(printable(line), bold=bold or None)
+
+
+def print_json(value: object) -> None:
+    """Print models, dataclasses and plain values as one JSON document."""
+    from pydantic_core import to_jsonable_python
+
+    typer.echo(json.dumps(to_jsonable_python(value, inf_nan_mode="null"), indent=2))
+
+
+def print_table(headings: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
+    """Print aligned columns. No cell is cut or wrapped, so that a UID can be copied."""
+    from rich.cells import cell_len, set_cell_size
+
+    lines = [
+        ["-" if cell is None else printable(str(cell)) for cell in row] for row in (headings, *rows)
+    ]
+    widths = [max(map(cell_len, column)) for column in zip(*lines, strict=True)]
+    for place, line in enumerate(lines):
+        say("  ".join(map(set_cell_size, line, widths)).rstrip(), bold=place == 0)
+
+
+def local_time(moment: datetime | None) -> str:
+    """To the minute, in this machine's time zone."""
+    return f"{moment.astimezone():%Y-%m-%d %H:%M}" if moment else "-"
