@@ -1,0 +1,25 @@
+"""What the service raises towards the programs and people that operate it."""
+
+
+class ServiceError(Exception):
+    """The service did not do what was asked. The text is a sentence for the operator."""
+
+
+class BadRequest(ServiceError):
+    """The request is incomplete in itself, such as a waiver without a reason."""
+
+
+class NotFound(ServiceError):
+    """There is no such room, session, step or outbox entry."""
+
+
+class Conflict(ServiceError):
+    """The room's state rules it out, or has changed since the caller looked."""
+
+
+class Unavailable(ServiceError):
+    """The TMS, an Object Storage or the disk failed."""
+
+
+class StartError(ServiceError):
+    """The service cannot start, for instance because its port or data folder is taken."""
