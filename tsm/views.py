@@ -138,7 +138,10 @@ class Choice(_View):
 
 
 class InterruptionView(_View):
-    """The operator has to act while `choices` is not empty."""
+    """The operator has to act while `choices` is not empty.
+
+    `escalations` are the ways out that remain when a decision is not working.
+    """
 
     number: int
     at: datetime
@@ -150,6 +153,7 @@ class InterruptionView(_View):
     decided_by: str
     message: str
     choices: tuple[Choice, ...]
+    escalations: tuple[Choice, ...] = ()
 
 
 class Notice(_View):
