@@ -1,0 +1,19 @@
+"""The messages of the DPDW profile, encoded and decoded in one place."""
+
+from protocols.dpdw import codes
+from protocols.dpdw._delivery import Delivery
+from protocols.dpdw._roles import Kind, Role, kind_of
+from protocols.dpdw._signal import BeamState, MonitorState, Resolution, Signal, tms_progress
+
+__all__ = [
+    "BeamState",
+    "Delivery",
+    "Kind",
+    "MonitorState",
+    "Resolution",
+    "Role",
+    "Signal",
+    "codes",
+    "kind_of",
+    "tms_progress",
+]

@@ -1,0 +1,73 @@
+"""The SOP classes, well-known instances and statuses of the Unified Procedure Step service."""
+
+from enum import IntEnum
+from typing import Final
+
+PUSH: Final = "1.2.840.10008.5.1.4.34.6.1"
+WATCH: Final = "1.2.840.10008.5.1.4.34.6.2"
+PULL: Final = "1.2.840.10008.5.1.4.34.6.3"
+EVENT: Final = "1.2.840.10008.5.1.4.34.6.4"
+QUERY: Final = "1.2.840.10008.5.1.4.34.6.5"
+SOP_CLASSES: Final = frozenset({PUSH, WATCH, PULL, EVENT, QUERY})
+
+GLOBAL_UID: Final = "1.2.840.10008.5.1.4.34.5"
+FILTERED_GLOBAL_UID: Final = "1.2.840.10008.5.1.4.34.5.1"
+WELL_KNOWN_UIDS: Final = frozenset({GLOBAL_UID, FILTERED_GLOBAL_UID})
+
+
+class Action(IntEnum):
+    """Action Type IDs (PS3.4 CC.2.1 to CC.2.3)."""
+
+    CHANGE_STATE = 1
+    REQUEST_CANCEL = 2
+    SUBSCRIBE = 3
+    UNSUBSCRIBE = 4
+    SUSPEND = 5
+
+
+class Status(IntEnum):
+    """The statuses of PS3.4 annex CC, and those of PS3.7 annex C that a UPS service answers."""
+
+    SUCCESS = 0x0000
+    ATTRIBUTES_UNSUPPORTED = 0x0001
+    INVALID_VALUE = 0x0106
+    PROCESSING_FAILURE = 0x0110
+    DUPLICATE = 0x0111
+    NO_SUCH_INSTANCE = 0x0112
+    NO_SUCH_EVENT = 0x0113
+    INVALID_ARGUMENT = 0x0115
+    INVALID_INSTANCE = 0x0117
+    NO_SUCH_CLASS = 0x0118
+    MISSING_ATTRIBUTE = 0x0120
+    MISSING_VALUE = 0x0121
+    NO_SUCH_ACTION = 0x0123
+    NOT_AUTHORIZED = 0x0124
+    UNRECOGNIZED_OPERATION = 0x0211
+    INVALID_QUERY = 0xA900
+    CREATED_WITH_CHANGES = 0xB300
+    LOCK_NOT_GRANTED = 0xB301
+    WAS_CANCELED = 0xB304
+    VALUES_COERCED = 0xB305
+    WAS_COMPLETED = 0xB306
+    NO_LONGER_UPDATABLE = 0xC300
+    WRONG_TRANSACTION = 0xC301
+    ALREADY_IN_PROGRESS = 0xC302
+    SCHEDULED_ONLY_BY_CREATE = 0xC303
+    FINAL_STATE_UNMET = 0xC304
+    NO_SUCH_STEP = 0xC307
+    UNKNOWN_RECEIVER = 0xC308
+    NOT_CREATED_SCHEDULED = 0xC309
+    NOT_IN_PROGRESS = 0xC310
+    ALREADY_COMPLETED = 0xC311
+    PERFORMER_UNREACHABLE = 0xC312
+    PERFORMER_DECLINES = 0xC313
+    ACTION_UNFIT = 0xC314
+    NO_EVENT_SUPPORT = 0xC315
+    QUERY_CANCELED = 0xFE00
+    PENDING = 0xFF00
+    PENDING_KEYS_IGNORED = 0xFF01
+
+
+def is_failure(status: int) -> bool:
+    """Tell a failure from a success or a warning (PS3.7 annex C)."""
+    return status not in (0x0000, 0x0001, 0x0107, 0x0116) and status >> 12 != 0xB
