@@ -7,6 +7,7 @@ from typing import Annotated
 
 import typer
 
+from tsm.cli import accounts, backup, configure, outbox, serve, session, worklist
 from tsm.cli._errors import reporting_errors
 
 __all__ = ["main"]
@@ -18,6 +19,15 @@ app = typer.Typer(
     pretty_exceptions_enable=False,
     context_settings={"help_option_names": ["--help", "-h"]},
 )
+app.command()(configure.init)
+app.command()(configure.check)
+app.command()(serve.serve)
+app.command()(worklist.worklist)
+app.command()(backup.backup)
+app.add_typer(session.app, name="session")
+app.add_typer(outbox.app, name="outbox")
+app.add_typer(accounts.users, name="user")
+app.add_typer(accounts.tokens, name="token")
 
 
 def _print_version(wanted: bool) -> None:

@@ -47,6 +47,20 @@ def reporting_errors() -> Iterator[None]:
         raise SystemExit(status) from None
 
 
+@contextmanager
+def service_errors() -> Iterator[None]:
+    """For a command that calls `tsm.service` itself, whose errors are sentences already."""
+    from tsm.service import BadRequest, ServiceError
+
+    try:
+        yield
+    except (ServiceError, ExceptionGroup) as error:
+        cause = _cause(error)
+        if not isinstance(cause, ServiceError):
+            raise
+        raise (BadInput if isinstance(cause, BadRequest) else Failed)(str(cause)) from error
+
+
 def _cause(error: BaseException) -> BaseException:
     if not isinstance(error, BaseExceptionGroup):
         return error

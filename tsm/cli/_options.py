@@ -9,6 +9,7 @@ import typer
 from tsm.cli._errors import BadInput
 
 if TYPE_CHECKING:
+    from tsm.cli._api import Api
     from tsm.config import Config
 
 
@@ -29,6 +30,9 @@ JsonOption = Annotated[bool, typer.Option("--json", help="Print the result as JS
 LogLevelOption = Annotated[
     LogLevel, typer.Option("--log-level", case_sensitive=False, help="The least that is logged.")
 ]
+ReasonOption = Annotated[
+    str, typer.Option("--reason", metavar="TEXT", help="Why, for the audit trail.")
+]
 RoomOption = Annotated[
     str | None,
     typer.Option(
@@ -44,3 +48,10 @@ def read_config(path: Path) -> "Config":
     if path == DEFAULT_CONFIG and not path.exists():
         raise BadInput(f"there is no {path} here; name a file with --config, or run `tsm init`")
     return load_config(path)
+
+
+def connect(path: Path) -> "Api":
+    """The API of the service that runs with the configuration in `path`."""
+    from tsm.cli._api import Api
+
+    return Api(read_config(path))

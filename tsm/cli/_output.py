@@ -16,9 +16,14 @@ def say(line: str = "", *, bold: bool = False) -> None:
 
 def print_json(value: object) -> None:
     """Print models, dataclasses and plain values as one JSON document."""
+    typer.echo(json_text(value))
+
+
+def json_text(value: object) -> str:
+    """JSON in plain ASCII, which is as safe on a terminal as in a file."""
     from pydantic_core import to_jsonable_python
 
-    typer.echo(json.dumps(to_jsonable_python(value, inf_nan_mode="null"), indent=2))
+    return json.dumps(to_jsonable_python(value, inf_nan_mode="null"), indent=2)
 
 
 def print_table(headings: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
@@ -36,3 +41,9 @@ def print_table(headings: Sequence[str], rows: Iterable[Sequence[object]]) -> No
 def local_time(moment: datetime | None) -> str:
     """To the minute, in this machine's time zone."""
     return f"{moment.astimezone():%Y-%m-%d %H:%M}" if moment else "-"
+
+
+def person(name: str) -> str:
+    """`FAMILY^GIVEN^MIDDLE` as `FAMILY, GIVEN MIDDLE`, in each script that it is given in."""
+    scripts = [group.replace("^", ", ", 1).replace("^", " ") for group in name.split("=")]
+    return " / ".join(filter(None, (script.strip(", ") for script in scripts)))

@@ -1,0 +1,134 @@
+"""A session, and the room around it, as text."""
+
+from typing import TYPE_CHECKING
+
+from tsm.cli._output import local_time, person, print_table, say
+from tsm.cli.outbox import print_outbox
+
+if TYPE_CHECKING:
+    from tsm.views import RoomView, SessionSummary, SessionView, Shift, StepView
+
+
+def standing(session: "SessionSummary") -> str:
+    """`open`, or `closed, canceled, needs review`."""
+    words = (session.phase, session.outcome, "needs review" if session.needs_review else None)
+    return ", ".join(word for word in words if word)
+
+
+def print_session(session: "SessionView") -> None:
+    patient = session.patient
+    born = f", born {patient.birth_date}" if patient.birth_date else ""
+    say(f"{session.station}: {person(patient.name)} (ID {patient.id}{born})", bold=True)
+    say(f"Session {session.uid}, revision {session.revision}: {standing(session)}")
+    say(f"Opened {local_time(session.opened_at)} by {session.opened_by}")
+    _print_steps(session)
+    _print_beams(session)
+    _print_positioning(session)
+    if session.notices:
+        say()
+    for notice in session.notices:
+        say(f"{local_time(notice.at)}  {'For review: ' if notice.review else ''}{notice.text}")
+    _print_interruption(session)
+
+
+def print_room_problems(room: "RoomView") -> None:
+    lost = [device.ae_title for device in room.devices if device.reachable is False]
+    if room.tms_reachable is False:
+        lost.insert(0, "the TMS")
+    if lost or room.alarms:
+        say()
+    if lost:
+        say(f"Unreachable: {', '.join(lost)}", bold=True)
+    for alarm in room.alarms:
+        say(f"ALARM: {alarm}", bold=True)
+    if room.outbox:
+        say()
+        say("Not yet reported:")
+        print_outbox(room.outbox)
+
+
+def _state(step: "StepView") -> str:
+    if step.state == "SCHEDULED" and step.ready:
+        return "SCHEDULED, ready"
+    if step.state in ("IN PROGRESS", "CANCELED") and step.percent is not None:
+        return f"{step.state} {step.percent:.4g}%"
+    return step.state
+
+
+def _print_steps(session: "SessionView") -> None:
+    say()
+    print_table(
+        ("STEP", "KIND", "DEVICE", "STATE", "UID"),
+        [(step.label, step.kind, step.device, _state(step), step.uid) for step in session.steps],
+    )
+    for step in session.steps:
+        for remark in filter(None, (step.note, *step.mismatches)):
+            say(f"{step.label}: {remark}")
+        if step.needs_decision:
+            choices = " or ".join((*step.actions, "close the session"))
+            say(f"{step.label} needs a decision: {choices}", bold=True)
+
+
+def _print_beams(session: "SessionView") -> None:
+    if session.beams:
+        say()
+        rows = [
+            (
+                beam.plan_label,
+                beam.fraction,
+                f"{beam.number} {beam.name}",
+                f"{beam.planned:.2f} {beam.unit}",
+                f"{beam.delivered:.2f} {beam.unit}"
+                + (", and an unknown amount that awaits its record" * beam.awaiting_record),
+            )
+            for beam in session.beams
+        ]
+        print_table(("PLAN", "FRACTION", "BEAM", "PLANNED", "DELIVERED"), rows)
+    if session.phase == "closed":
+        return
+    gate = session.gate
+    if gate.state:
+        say(f"Beam {gate.beam or '(unnumbered)'} is {gate.state}.")
+    if gate.monitors and not gate.gated:
+        say("This machine does not ask the TSM, so its beam cannot be held from here.")
+    if gate.held_because:
+        say(f"Beam held: {gate.held_because}")
+    for monitor in gate.monitors:
+        deviation = "" if monitor.deviation_mm is None else f", {monitor.deviation_mm:.1f} mm off"
+        say(f"Monitor {monitor.device}: {monitor.state}{deviation}")
+
+
+def _print_positioning(session: "SessionView") -> None:
+    shifts: list[tuple[str, Shift | None]] = []
+    for correction in session.corrections:
+        shifts.append((f"asked of {correction.device or 'no device'}", correction.requested))
+        shifts.append((f"applied by {correction.device}", correction.applied))
+    if session.interruption and session.interruption.choices:
+        shifts.append(("proposed by the monitor", session.interruption.proposed))
+    rows = [
+        (what, *(f"{amount:+.1f}" for amount in shift.model_dump().values()))
+        for what, shift in shifts
+        if shift
+    ]
+    if rows:
+        say()
+        axes = ("LAT mm", "LONG mm", "VERT mm", "YAW deg", "PITCH deg", "ROLL deg")
+        print_table(("SHIFT", *axes), rows)
+
+
+def _print_interruption(session: "SessionView") -> None:
+    if not (interruption := session.interruption):
+        return
+    say()
+    say(f"INTERRUPTED: {interruption.cause}", bold=True)
+    if interruption.resolution:
+        say(f"Chosen by {interruption.decided_by}: {interruption.resolution}")
+    if interruption.message:
+        say(interruption.message)
+    if interruption.choices:
+        rows = [
+            (choice.resolution, ("" if choice.available else "Not available: ") + choice.effect)
+            for choice in interruption.choices
+        ]
+        print_table(("CHOICE", "EFFECT"), rows)
+        say("Decide with `tsm session resolve CHOICE`.")
