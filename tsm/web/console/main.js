@@ -1,0 +1,135 @@
+// Starts the console, picks the screen from the address, and draws the frame around it.
+
+import { forget, get, post, welcome } from "./api.js";
+import { dismissDialog } from "./decisions.js";
+import { h, update } from "./dom.js";
+import { forgetSearch, historyScreen, reportScreen } from "./history.js";
+import { loginScreen } from "./login.js";
+import { overviewScreen } from "./overview.js";
+import { button, icon, interrupted, needsDecision, quiet, roomLink, roomName, status } from "./parts.js";
+import { patientBanner, roomScreen } from "./room.js";
+import { load, onChange, set, state } from "./state.js";
+import { clock } from "./words.js";
+
+const SCREENS = new Map([["rooms", roomScreen], ["history", historyScreen], ["sessions", reportScreen]]);
+const app = document.getElementById("app");
+
+function route() {
+  const [, name = "", argument = ""] = location.hash.split("/");
+  try {
+    return { name, argument: decodeURIComponent(argument) };
+  } catch {
+    return { name: "", argument: "" };
+  }
+}
+
+function frame() {
+  const { name, argument } = route();
+  const live = state.connection === "live";
+  const archival = name === "history" || name === "sessions";
+  const here = name === "rooms" ? state.rooms.get(argument) : null;
+  const elsewhere = live && SCREENS.has(name) ? [...state.rooms.values()].filter((room) => room !== here) : [];
+  const strip = (key, tag, attributes, ...text) =>
+    h(`${tag}.strip`, { "data-key": key, ...attributes }, icon("warn"), ...text);
+  return [
+    topBar(archival),
+    state.screen.logOut?.error && strip("logout", "p", { role: "alert" }, "You are not logged out: the service does not answer."),
+    live && !state.heartbeat.ready && strip("journal", "p", { role: "alert" }, "The service cannot write its journal, and refuses beam-on."),
+    archival && state.connection === "lost" && strip("lost", "p", { role: "alert" }, "Connection lost. This page may be out of date."),
+    elsewhere.filter(needsDecision).map((room) => strip(room.station, "a", { href: roomLink(room.station) },
+      `${roomName(room)} ${interrupted(room) ? "is interrupted" : "needs a decision"}. Go to the room.`)),
+    h("main", { "data-key": location.hash, tabindex: -1 },
+      live || archival ? (SCREENS.get(name) ?? overviewScreen)(argument) : [here && patientBanner(here), notLive()]),
+  ];
+}
+
+/** Takes the place of the rooms: an old beam state is not shown at all, however marked. */
+function notLive() {
+  if (state.connection === "connecting") return h("div.page", quiet("Connecting…"));
+  return h("section.lost", { role: "alert" }, h("div",
+    icon("bad"),
+    h("h2", "Connection lost"),
+    h("p.lead", "This console cannot see the room. Go by the devices’ own displays."),
+    quiet(state.heartbeat && `The service was last heard at ${clock(state.heartbeat.at)}. `, "Trying again…")));
+}
+
+function topBar(archival) {
+  const { user, connection, heartbeat } = state;
+  const link = (label, href, current) => h("a", { href, "aria-current": current && "page" }, label);
+  return h("header.top",
+    h("img", { src: "console/icon.svg", alt: "" }),
+    h("strong.brand", "Treatment Session Manager"),
+    h("nav", link("Rooms", "#/", !archival), link("History", "#/history", archival)),
+    user.simulation && h("span.simulated", "Simulation"),
+    h("span.connection", connection === "live"
+      ? status("good", `Live ${clock(heartbeat.at)}`)
+      : status(connection === "lost" ? "bad" : "idle", "Not live")),
+    h("span.user", h("bdi", user.name), " ", h("span.quiet", user.role)),
+    button(icon("theme"), switchTheme, { key: "theme", "aria-label": "Switch between dark and light" }),
+    button("Log out", () => load("logOut", post("/logout").then(() => forget("")))));
+}
+
+function switchTheme() {
+  const theme = document.documentElement.dataset.theme === "dark" ? "light" : "dark";
+  document.documentElement.dataset.theme = theme;
+  localStorage.setItem("theme", theme);
+}
+
+let drawPending = false;
+let lastFocusTarget;
+
+function draw() {
+  drawPending = false;
+  if (state.user === undefined) return;
+  const live = Boolean(state.user) && state.connection === "live";
+  if (!state.user) forgetSearch();
+  if (!live) dismissDialog();
+  update(app, state.user ? frame() : loginScreen());
+
+  // No patient in the title: it ends up in the browser's history.
+  const urgent = live && [...state.rooms.values()].some(needsDecision);
+  const prefix = urgent ? "Decision needed · " : state.user && !live ? "Not live · " : "";
+  document.title = `${prefix}Treatment Session Manager`;
+
+  // A new screen or interruption takes the focus, but never onto a button: a key press that was
+  // meant for something else must not decide anything.
+  const target = app.querySelector("[data-focus]") ?? app.querySelector("main");
+  if (target !== lastFocusTarget) {
+    if (target.matches("[data-focus]")) dismissDialog();
+    target.focus({ preventScroll: true });
+    scrollTo(0, 0);
+  }
+  lastFocusTarget = target;
+}
+
+onChange(() => {
+  if (!drawPending) queueMicrotask(draw);
+  drawPending = true;
+});
+
+async function logIn() {
+  const { name, argument: code } = route();
+  let refusal = "";
+  if (name === "link") {
+    history.replaceState(null, "", "#/");
+    await post("/login/link", { code }).catch((error) => (refusal = error.message));
+  }
+  try {
+    const user = await get("/me");
+    const rooms = name === "link" ? await get("/rooms") : [];
+    if (rooms.length === 1) history.replaceState(null, "", roomLink(rooms[0].station));
+    welcome(user);
+  } catch (error) {
+    forget(error.status === 401 ? refusal : error.message);
+  }
+}
+
+addEventListener("hashchange", () => {
+  dismissDialog();
+  if (route().name === "link") logIn();
+  else set({ screen: {} });
+});
+
+document.documentElement.dataset.theme =
+  localStorage.getItem("theme") ?? (matchMedia("(prefers-color-scheme: light)").matches ? "light" : "dark");
+logIn();

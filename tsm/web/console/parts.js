@@ -1,0 +1,65 @@
+// Small pieces that several screens share. A state is always a shape and a word, then a colour.
+
+import { h, svg } from "./dom.js";
+import { birthDate, capitalised, person } from "./words.js";
+
+const RING = "M12 3a9 9 0 1 0 0 18 9 9 0 0 0 0-18z";
+const ICONS = {
+  good: `${RING}M8 12.3l2.8 2.8 5.4-5.8`,
+  busy: `${RING}M10 8.5v7l5.5-3.5z`,
+  idle: RING,
+  next: `${RING}M8 12h8M13 8.5l3.5 3.5-3.5 3.5`,
+  warn: "M12 3.5 2.5 20h19zM12 10v4.5M12 17.2v.1",
+  bad: "M8.3 3h7.4L21 8.3v7.4L15.7 21H8.3L3 15.7V8.3zM9 9l6 6M15 9l-6 6",
+  unknown: `${RING}M8.5 12h7`,
+  beam: "M13.5 2.5 5 13.5h6l-.5 8 8.5-11h-6z",
+  pause: `${RING}M10 9v6M14 9v6`,
+  theme: `${RING}M12 3v18M12 8l6.5-2M12 13l8.5-3M12 18l8.5-3`,
+};
+
+export const icon = (name) =>
+  svg("svg", { class: "icon", viewBox: "0 0 24 24", "aria-hidden": "true" }, svg("path", { d: ICONS[name] }));
+
+export const status = (tone, text, shape = tone) => h(`span.status.${tone}`, icon(shape), h("span", text));
+
+export const callout = (tone, ...content) =>
+  h(`div.callout.${tone}`, { role: "alert", "data-key": "callout" }, icon(tone), h("div", ...content));
+
+export const button = (label, onclick, { kind = "plain", key = label, ...attributes } = {}) =>
+  h(`button.${kind}`, { type: "button", onclick, "data-key": key, ...attributes }, label);
+
+export const panel = (title, aside, ...content) =>
+  h("section.panel", { "aria-label": title, "data-key": title }, h("header", h("h2", title), aside), ...content);
+
+export const quiet = (...content) => h("p.quiet", ...content);
+
+export const facts = (pairs) =>
+  h("dl.facts", pairs.filter(Boolean).map(([name, value]) => h("div", h("dt", name), h("dd", value))));
+
+export const table = (headings, rows) =>
+  h("table", h("thead", h("tr", headings.map((text) => h("th", { scope: "col" }, text)))), h("tbody", rows));
+
+export const patientName = (patient) => h("bdi", person(patient.name));
+
+export const patientFacts = (patient) =>
+  facts([["Patient ID", patient.id], ["Born", birthDate(patient.birth_date)], ["Sex", patient.sex || "not given"]]);
+
+export function bar(tone, share) {
+  const width = `${Math.max(0, Math.min(100, 100 * (share || 0)))}%`;
+  return svg("svg", { class: `bar ${tone}`, "aria-hidden": "true" }, svg("rect", { width, height: "100%" }));
+}
+
+export function sessionStatus({ phase, outcome }) {
+  if (!outcome) return status(phase === "closed" ? "idle" : "busy", capitalised(phase));
+  return status({ completed: "good", canceled: "bad" }[outcome] ?? "warn", capitalised(outcome));
+}
+
+export const roomLink = (station) => `#/rooms/${encodeURIComponent(station)}`;
+export const reportLink = (uid) => `#/sessions/${encodeURIComponent(uid)}`;
+export const roomName = (room) => room.name || room.station;
+
+/** A room's `session` is its last one once that has closed. */
+export const openSession = (room) => (room.session?.phase === "closed" ? null : room.session);
+export const interrupted = (room) => openSession(room)?.interruption?.choices.length > 0;
+export const needsDecision = (room) =>
+  interrupted(room) || Boolean(openSession(room)?.steps.some((step) => step.needs_decision));

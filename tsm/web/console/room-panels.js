@@ -1,0 +1,92 @@
+// The panels that a room has with or without a session.
+
+import { get, post, roomPath } from "./api.js";
+import { askToAcknowledge, askToOpen } from "./decisions.js";
+import { h } from "./dom.js";
+import { button, callout, openSession, panel, patientName, quiet, status, table } from "./parts.js";
+import { relayPlot } from "./plots.js";
+import { load, mayDecide, state } from "./state.js";
+import { birthDate, count, minute, person } from "./words.js";
+
+const ROLES = {
+  ppas: "Imaging", pprs: "Registration", ppms: "Monitor", "ppd-master": "Couch",
+  "ppd-aux": "Auxiliary couch", tdd: "Machine", observer: "Observer",
+};
+
+function reachability(reachable, polls) {
+  if (reachable == null) return status("idle", polls ? "Polls" : "Not heard yet", "unknown");
+  return reachable ? status("good", "Reachable") : status("bad", "Unreachable");
+}
+
+export function devicesPanel(room) {
+  const row = (name, role, reach) => h("li", h("span", h("strong", name), " ", h("span.quiet", role)), reach);
+  return panel("Devices", null, h("ul.rows",
+    row("TMS", "Schedule", reachability(room.tms_reachable)),
+    room.devices.map(({ ae_title, roles, profile, reachable }) => {
+      const polls = profile !== "dpdw";
+      const about = [...roles.map((role) => ROLES[role] ?? role), polls && roles.includes("tdd") && "not gated"];
+      return row(ae_title, about.filter(Boolean).join(", "), reachability(reachable, polls));
+    })));
+}
+
+export function relayPanel({ relay }) {
+  const latest = relay.recent_ms.at(-1);
+  return panel("Relay latency", latest != null && h("span", "latest ", h("strong.figure", `${latest.toFixed(1)} ms`)),
+    latest == null ? quiet(`No beam-on yet. The budget is ${relay.budget_ms} ms.`) : relayPlot(relay),
+    relay.missed > 0
+      ? status("bad", `Budget missed ${count(relay.missed, "time")}`)
+      : latest != null && status("good", "Always within budget"));
+}
+
+export function outboxPanel(room) {
+  const retry = (entry) => load("retry", post(`${roomPath(room.station)}/outbox/${entry.id}/retry`));
+  const row = (entry) => h("li", { "data-key": entry.id },
+    h("div", h("p", h("strong", entry.peer), " ", entry.description),
+      entry.error && quiet(`${entry.error} (${count(entry.attempts, "attempt")})`)),
+    entry.state === "refused" ? status("bad", "Refused") : status("idle", "Waiting", "pause"),
+    entry.state === "refused" && mayDecide() && h("div.actions",
+      button("Retry", () => retry(entry)), button("Acknowledge…", () => askToAcknowledge(room, entry))));
+  return panel("Yet to reach the TMS", room.outbox.length > 0 && h("span", count(room.outbox.length, "item")),
+    state.screen.retry?.error && callout("bad", state.screen.retry.error),
+    room.outbox.length ? h("ul.rows.outbox.scrolls", room.outbox.map(row)) : status("good", "Nothing is waiting to be sent"));
+}
+
+export const loadWorklist = (station) => load("worklist", get(`${roomPath(station)}/worklist`));
+
+export function worklistPanel(room) {
+  const { value: sessions, error, loading } = state.screen.worklist ?? { loading: true };
+  const mayOpen = mayDecide() && !openSession(room);
+  const row = (scheduled) => h("tr", { "data-key": `${scheduled.patient.id} ${scheduled.key}` },
+    h("td.time", scheduled.start ? minute(scheduled.start) : "–"),
+    h("td.patient", patientName(scheduled.patient)),
+    h("td", scheduled.patient.id),
+    h("td.time", birthDate(scheduled.patient.birth_date)),
+    h("td.quiet", scheduled.steps.map((step, index) =>
+      [index > 0 && " → ", step.device ? step.label : status("warn", `${step.label} (no device)`)])),
+    h("td.end", mayOpen && button("Open…", () => askToOpen(room, scheduled),
+      { kind: "primary", "aria-label": `Open the session of ${person(scheduled.patient.name)}` })));
+  return panel("Today’s worklist", button("Refresh", () => loadWorklist(room.station), { "aria-busy": String(loading) }),
+    error && callout("bad", error),
+    sessions?.length > 0 && table(["Time", "Patient", "Patient ID", "Born", "Steps", ""], sessions.map(row)),
+    sessions?.length === 0 && quiet("The TMS has nothing more for this room today."),
+    !sessions && loading && quiet("Asking the TMS…"));
+}
+
+export const loadControls = (station) => load("controls", get(`${roomPath(station)}/simulator`));
+
+export function simulatorPanel({ station }) {
+  const controls = state.screen.controls?.value ?? [];
+  const answer = state.screen.pressed;
+  async function press(control) {
+    await load("pressed", post(`${roomPath(station)}/simulator`, control));
+    if (state.screen.pressed) loadControls(station);
+  }
+  return h("aside.simulator", { "aria-label": "Simulation" },
+    h("h2", "Simulation"),
+    quiet("No real patient or device. These buttons play the room."),
+    [...new Set(controls.map((control) => control.group))].map((group) =>
+      h("section", { "data-key": group }, h("h3", group),
+        controls.filter((control) => control.group === group).map((control) =>
+          button(control.label, () => press(control), { disabled: !mayDecide() })))),
+    h("p.answer", { role: "status" }, answer?.error ? status("bad", answer.error) : answer?.value?.message));
+}
