@@ -1,0 +1,80 @@
+"""Radiotherapy objects: plans, instructions, records, corrections, images and reports.
+
+Readers take a path or a file's bytes and return plain values. Builders return the bytes of a
+DICOM file, with the patient and study of the plan given as `like`. Both block; the arithmetic
+and the checks between them are pure.
+"""
+
+from protocols.rt._account import (
+    Account,
+    BeamAccount,
+    NoContinuation,
+    account,
+    continuation,
+    records_of_fraction,
+)
+from protocols.rt._checks import Mismatch, check_inputs, check_record, same_patient
+from protocols.rt._corrections import Correction, read_correction, read_shift
+from protocols.rt._geometry import Axis, CouchShift
+from protocols.rt._instructions import first_instruction, meterset_tolerance, spans_to_deliver
+from protocols.rt._readers import read_instruction, read_patient, read_plan, read_record, read_ref
+from protocols.rt._values import (
+    Beam,
+    BeamTask,
+    DeliveredBeam,
+    FractionGroup,
+    Instruction,
+    Override,
+    Plan,
+    Record,
+    Span,
+    Termination,
+    UnreadableObject,
+    is_image,
+    is_instruction,
+    is_plan,
+    is_record,
+    is_registration,
+)
+
+__all__ = [
+    "Account",
+    "Axis",
+    "Beam",
+    "BeamAccount",
+    "BeamTask",
+    "Correction",
+    "CouchShift",
+    "DeliveredBeam",
+    "FractionGroup",
+    "Instruction",
+    "Mismatch",
+    "NoContinuation",
+    "Override",
+    "Plan",
+    "Record",
+    "Span",
+    "Termination",
+    "UnreadableObject",
+    "account",
+    "check_inputs",
+    "check_record",
+    "continuation",
+    "first_instruction",
+    "is_image",
+    "is_instruction",
+    "is_plan",
+    "is_record",
+    "is_registration",
+    "meterset_tolerance",
+    "read_correction",
+    "read_instruction",
+    "read_patient",
+    "read_plan",
+    "read_record",
+    "read_ref",
+    "read_shift",
+    "records_of_fraction",
+    "same_patient",
+    "spans_to_deliver",
+]
