@@ -7,7 +7,11 @@ from protocols.net._errors import (
     NotSupported,
     Refused,
     Unreachable,
+    UnreadableFile,
 )
+from protocols.net._files import storage_contexts
+from protocols.net._link import Link
+from protocols.net._server import Server, serve
 from protocols.net._values import (
     DEFAULT_LIMITS,
     EXPLICIT_VR,
@@ -36,6 +40,7 @@ __all__ = [
     "DicomError",
     "Exchange",
     "Limits",
+    "Link",
     "ListenError",
     "NoAnswer",
     "NotSupported",
@@ -43,7 +48,11 @@ __all__ = [
     "Refused",
     "Request",
     "Response",
+    "Server",
     "Service",
     "Tap",
     "Unreachable",
+    "UnreadableFile",
+    "serve",
+    "storage_contexts",
 ]

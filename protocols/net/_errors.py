@@ -21,6 +21,10 @@ class ListenError(DicomError):
     """The server could not take its address."""
 
 
+class UnreadableFile(DicomError):
+    """A file that was to be sent is missing, or is not a DICOM object."""
+
+
 class Refused(DicomError):
     """A failure status: raised by a service to answer with it, and by a client that got one.
 

@@ -7,6 +7,8 @@ from enum import IntEnum
 from pathlib import Path
 from typing import Protocol
 
+from protocols.net._errors import Unreachable
+
 IMPLICIT_VR = "1.2.840.10008.1.2"
 EXPLICIT_VR = "1.2.840.10008.1.2.1"
 LITTLE_ENDIAN = (EXPLICIT_VR, IMPLICIT_VR)
@@ -111,6 +113,7 @@ class Response:
     """An answer. A service encodes `data` in the transfer syntax of the request.
 
     The four counts are a C-MOVE's sub-operations. `transfer_syntax` is set on answers received.
+    `then` runs once the answer is written, and before the association's next request is handled.
     """
 
     status: int = SUCCESS
@@ -122,6 +125,7 @@ class Response:
     failed: int | None = None
     warning: int | None = None
     transfer_syntax: str = ""
+    then: Callable[[], Awaitable[object]] | None = field(default=None, repr=False, compare=False)
 
     @property
     def is_pending(self) -> bool:
@@ -136,8 +140,12 @@ class Response:
         )
 
 
-async def _discard(response: Response) -> None:
-    """Stand in for the association of a request that was made by hand."""
+class Origin(Protocol):
+    """The way back to whoever made a request."""
+
+    async def pending(self, response: Response) -> None: ...
+
+    async def report(self, type_id: int, data: bytes | None, uid: str) -> Response: ...
 
 
 @dataclass(slots=True, kw_only=True, eq=False)
@@ -163,8 +171,21 @@ class Request:
     """`time.monotonic()` when the request arrived."""
     cancelled: bool = False
     """Turns true on a C-CANCEL, and when the association is lost."""
-    pending: Callable[[Response], Awaitable[None]] = field(default=_discard, repr=False)
-    """Sends one pending answer to a C-FIND or C-MOVE, as FF00 unless it says FF01."""
+    origin: Origin | None = field(default=None, repr=False)
+    """None in a request that was made by hand."""
+
+    async def pending(self, response: Response) -> None:
+        """Send one pending answer to a C-FIND or C-MOVE, as FF00 unless it says FF01."""
+        if self.origin:
+            await self.origin.pending(response)
+
+    async def report(
+        self, type_id: int, data: bytes | None = None, sop_instance_uid: str = ""
+    ) -> Response:
+        """Send the caller an N-EVENT-REPORT on this request's own association and context."""
+        if not self.origin:
+            raise Unreachable(f"{self.caller.ae_title} has no association to report on")
+        return await self.origin.report(type_id, data, sop_instance_uid or self.sop_instance_uid)
 
 
 class Service(Protocol):
