@@ -30,7 +30,9 @@ _MARKS = (  # UTF-32's little-endian mark starts with UTF-16's
 )
 _UNDECODED = re.compile("[\udc80-\udcff]")
 _BACKSLASH = 'between "double quotes" a backslash starts an escape; write / instead'
+_NOT_UTF8 = "not UTF-8 text; save the file as UTF-8"
 _SYNTAX_HINTS = (  # what the faulty line holds, and the likely cause
+    (_UNDECODED.pattern, _NOT_UTF8),
     ("[\u2018\u2019\u201c\u201d\u201e]", 'write straight quotes ("), not typographic ones'),
     ("[\u00a0\u200b\u202f\u3000\ufeff]", "the line holds a no-break or invisible space"),
     (r'=\s*"[^"]*\\', _BACKSLASH),
@@ -84,14 +86,10 @@ def read_model(path: Path, model: type[_Model]) -> _Model:
     Validators find the file's folder in their context, under `folder`.
     """
     table = _parse(path, _read(path))
-    problems = [
-        f"{_name(key, table)}: not UTF-8 text; save the file as UTF-8" for key in _undecoded(table)
-    ]
-    if not problems:
-        try:
-            return model.model_validate(table, context={"folder": path.absolute().parent})
-        except ValidationError as error:
-            problems = _explain(error.errors(), model, table)
+    try:
+        return model.model_validate(table, context={"folder": path.absolute().parent})
+    except ValidationError as error:
+        problems = _explain(error.errors(), model, table)
     if len(problems) > _PROBLEMS_SHOWN:
         problems[_PROBLEMS_SHOWN:] = [f"and {len(problems) - _PROBLEMS_SHOWN} more"]
     raise _invalid(path, *problems)
@@ -135,11 +133,15 @@ def _encoding(data: bytes) -> str:
 
 def _parse(path: Path, text: str) -> dict[str, Any]:
     try:
-        return tomllib.loads(text)
+        table = tomllib.loads(text)
+        undecoded = next(_undecoded(table), None)
     except tomllib.TOMLDecodeError as error:
         raise _invalid(path, _syntax_problem(str(error), text)) from error
     except (RecursionError, ValueError) as error:
         raise _invalid(path, "a value is too long or nested too deeply") from error
+    if undecoded:
+        raise _invalid(path, f"{_name(undecoded, table)}: {_NOT_UTF8}")
+    return table
 
 
 def _syntax_problem(message: str, text: str) -> str:
@@ -154,7 +156,7 @@ def _syntax_problem(message: str, text: str) -> str:
         code = line.partition(" #")[0]
         hints = (hint for pattern, hint in _SYNTAX_HINTS if re.search(pattern, code))
         cause = next(hints, f"not valid TOML: {cause[:1].lower()}{cause[1:]}")
-    return f"line {number} ({_shortened(line)}): {cause}"
+    return f"line {number} ({_shortened(_UNDECODED.sub('?', line))}): {cause}"
 
 
 def _shortened(text: str) -> str:
