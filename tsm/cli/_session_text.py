@@ -132,3 +132,5 @@ def _print_interruption(session: "SessionView") -> None:
         ]
         print_table(("CHOICE", "EFFECT"), rows)
         say("Decide with `tsm session resolve CHOICE`.")
+    elif others := [choice.resolution for choice in interruption.escalations if choice.available]:
+        say(f"If that does not work out, you may still choose {' or '.join(others)}.")

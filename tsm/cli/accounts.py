@@ -1,6 +1,5 @@
 """`tsm user` and `tsm token`. They work on the data folder, with or without a running service."""
 
-import os
 import sys
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -124,14 +123,11 @@ def revoke(name: Name, config: ConfigOption = DEFAULT_CONFIG, as_json: JsonOptio
 def _accounts(config: Path) -> Iterator["Accounts"]:
     from tsm.web.accounts import AccountError, Accounts
 
-    folder = read_config(config).data_dir
-    # Under sudo we would leave files that the service cannot read.
-    if folder.exists() and (owner := folder.stat().st_uid) != os.geteuid():
-        raise Failed(f"{folder} belongs to user {owner}; run this command as that user")
     try:
-        yield Accounts(folder)
+        yield Accounts(read_config(config).data_dir)
     except AccountError as error:
-        raise BadInput(str(error)) from error
+        # One with a cause is about the accounts' file, not about the arguments.
+        raise (Failed if error.__cause__ else BadInput)(str(error)) from error
 
 
 def _new_password() -> str:
