@@ -1,11 +1,15 @@
 """The messages of the DPDW profile, encoded and decoded in one place."""
 
 from protocols.dpdw import codes
+from protocols.dpdw._actuals import ACTUALS_CONTEXT, Actuals, ActualsProvider, read_actuals
 from protocols.dpdw._delivery import Delivery
 from protocols.dpdw._roles import Kind, Role, kind_of
 from protocols.dpdw._signal import BeamState, MonitorState, Resolution, Signal, tms_progress
 
 __all__ = [
+    "ACTUALS_CONTEXT",
+    "Actuals",
+    "ActualsProvider",
     "BeamState",
     "Delivery",
     "Kind",
@@ -15,5 +19,6 @@ __all__ = [
     "Signal",
     "codes",
     "kind_of",
+    "read_actuals",
     "tms_progress",
 ]

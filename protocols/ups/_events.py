@@ -1,6 +1,6 @@
 """The five UPS events (PS3.4 CC.2.4): when each is due, and its attributes."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import TypeAlias
 
 from protocols import Code
@@ -8,7 +8,7 @@ from protocols.net import Refused
 from protocols.ups import _content as content
 from protocols.ups._attributes import Attributes
 from protocols.ups._legacy import modernised
-from protocols.ups._rules import check_percent
+from protocols.ups._rules import is_percent
 from protocols.ups._status import Status
 from protocols.ups._values import STATES, Cancellation, Progress, State
 from protocols.ups._workitem import Workitem
@@ -160,5 +160,7 @@ def _read_progress_report(attributes: Attributes) -> ProgressReport:
         attributes = modernised(attributes)
     if len(attributes.items(content.PROGRESS)) != 1:
         raise Refused(Status.INVALID_ARGUMENT, "A progress report needs one item in (0074,1002)")
-    check_percent(attributes.first(content.PROGRESS))
-    return ProgressReport(content.progress_in(attributes))
+    progress = content.progress_in(attributes)
+    if progress.percent is not None and not is_percent(progress.percent):
+        progress = replace(progress, percent=None)  # no ground to refuse what may be a beam-off
+    return ProgressReport(progress)

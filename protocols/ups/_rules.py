@@ -161,18 +161,17 @@ def _check_values(attributes: Attributes) -> None:
         if len(attributes.items(keyword)) > 1:
             raise Refused(Status.INVALID_VALUE, f"{tag_name(TAGS[keyword])} may hold only one item")
     progress, performed = attributes.first(PROGRESS), attributes.first(PERFORMED)
-    check_percent(progress)
+    percent = "ProcedureStepProgress"
+    if progress.has_value(percent) and not is_percent(progress.number(percent)):
+        raise Refused(Status.INVALID_VALUE, f"{percent} must be from 0 to 100")
     _check_datetime(attributes, "ScheduledProcedureStepStartDateTime")
     for keyword in _PERFORMED_TIMES:
         _check_datetime(performed, keyword)
 
 
-def check_percent(progress: Attributes) -> None:
-    """Refuse an item of the progress sequence whose percentage is not one."""
-    if progress.has_value("ProcedureStepProgress"):
-        percent = progress.number("ProcedureStepProgress")
-        if percent is None or not 0 <= round(percent) <= 100:
-            raise Refused(Status.INVALID_VALUE, "ProcedureStepProgress must be from 0 to 100")
+def is_percent(number: float | None) -> bool:
+    """Allow for rounding: a machine that delivers a hair over the plan reports 100.02."""
+    return number is not None and 0 <= round(number) <= 100
 
 
 def _check_datetime(attributes: Attributes, keyword: str) -> None:

@@ -40,6 +40,7 @@ class Status(IntEnum):
     NO_SUCH_CLASS = 0x0118
     MISSING_ATTRIBUTE = 0x0120
     MISSING_VALUE = 0x0121
+    CLASS_NOT_SUPPORTED = 0x0122
     NO_SUCH_ACTION = 0x0123
     NOT_AUTHORIZED = 0x0124
     UNRECOGNIZED_OPERATION = 0x0211
@@ -66,8 +67,3 @@ class Status(IntEnum):
     QUERY_CANCELED = 0xFE00
     PENDING = 0xFF00
     PENDING_KEYS_IGNORED = 0xFF01
-
-
-def is_failure(status: int) -> bool:
-    """Tell a failure from a success or a warning (PS3.7 annex C)."""
-    return status not in (0x0000, 0x0001, 0x0107, 0x0116) and status >> 12 != 0xB

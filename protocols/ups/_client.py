@@ -1,0 +1,270 @@
+"""The calling side of the wire: an SCU of every UPS class, and the sender of an SCP's events."""
+
+from collections.abc import Iterable, Sequence
+from datetime import datetime
+from types import TracebackType
+from typing import Self
+
+import structlog
+
+from protocols import Code, is_valid_uid
+from protocols.net import (
+    DEFAULT_LIMITS,
+    Command,
+    Context,
+    DicomError,
+    Limits,
+    Link,
+    NotSupported,
+    Peer,
+    Refused,
+    Response,
+    Tap,
+)
+from protocols.ups import _rules as rules
+from protocols.ups._attributes import Attributes
+from protocols.ups._content import code_keyword, only_given, request_attributes
+from protocols.ups._elements import MalformedData
+from protocols.ups._events import Event, encode_event
+from protocols.ups._legacy import modernised
+from protocols.ups._status import EVENT, GLOBAL_UID, PULL, PUSH, QUERY, WATCH, Action
+from protocols.ups._times import format_range
+from protocols.ups._values import Cancellation, State
+from protocols.ups._workitem import Workitem
+
+_log = structlog.get_logger()
+
+_MAX_ANSWERS = 10_000
+_RETURN_KEYS = Attributes.of(
+    **dict.fromkeys((*rules.TYPE_1, *rules.TYPE_2)),
+    SOPClassUID=None,
+    SOPInstanceUID=None,
+    StudyInstanceUID=None,
+    TreatmentSessionUID=None,
+)
+
+
+class _Connected:
+    """One kept association, on which commands name UPS Push (PS3.4 CC.3.1)."""
+
+    def __init__(
+        self, own_ae: str, peer: Peer, contexts: Sequence[Context], limits: Limits, tap: Tap | None
+    ) -> None:
+        self.link = Link(own_ae, peer, contexts, limits=limits, tap=tap)
+        self._peer = peer
+        self._limits = limits
+        self._warned_of_pending = False
+
+    async def __aenter__(self) -> Self:
+        await self.link.__aenter__()
+        return self
+
+    async def __aexit__(
+        self,
+        kind: type[BaseException] | None,
+        error: BaseException | None,
+        traceback: TracebackType | None,
+    ) -> None:
+        await self.link.__aexit__(kind, error, traceback)
+
+    async def report(self, uid: str, event: Event, timeout_s: float | None = None) -> None:
+        """Send an event and wait for its acknowledgement. Event 4 goes with GLOBAL_UID."""
+        type_id, information = encode_event(event)
+        await self._request(Command.N_EVENT_REPORT, (EVENT,), uid, information, type_id, timeout_s)
+
+    async def _request(
+        self,
+        command: Command,
+        classes: Sequence[str],
+        uid: str,
+        attributes: Attributes | None = None,
+        type_id: int | None = None,
+        timeout_s: float | None = None,
+    ) -> Response:
+        """Make the request on the first of `classes` that the peer accepts."""
+        try:
+            response = await self.link.request(
+                command,
+                classes[0],
+                sop_class_uid=PUSH,
+                sop_instance_uid=uid,
+                type_id=type_id,
+                data=attributes.encode if attributes else None,
+                timeout_s=timeout_s,
+            )
+        except NotSupported:
+            if len(classes) == 1:
+                raise
+            return await self._request(command, classes[1:], uid, attributes, type_id, timeout_s)
+        if response.is_pending and command is not Command.N_EVENT_REPORT:
+            if not self._warned_of_pending:
+                self._warned_of_pending = True
+                _log.warning(
+                    "peer answers with status FF00; taken as success",
+                    peer=str(self._peer),
+                    command=command.label,
+                )
+            return Response(data=response.data, transfer_syntax=response.transfer_syntax)
+        if response.is_failure or response.is_pending:  # an acknowledgement can grant beam-on
+            raise self._refusal(response)
+        return response
+
+    def _refusal(self, response: Response) -> Refused:
+        return Refused(response.status, response.comment, by=str(self._peer))
+
+
+class EventSender(_Connected):
+    """Sends an SCP's events to one subscriber, whether or not that answers role selection."""
+
+    def __init__(
+        self,
+        own_ae: str,
+        peer: Peer,
+        limits: Limits = DEFAULT_LIMITS,
+        tap: Tap | None = None,
+        extra_contexts: Iterable[Context] = (),
+    ) -> None:
+        super().__init__(own_ae, peer, [Context(EVENT, as_scp=True), *extra_contexts], limits, tap)
+
+
+class UpsClient(_Connected):
+    """An SCU of the UPS classes. A peer that accepts only Pull is enough to perform steps.
+
+    Every method may raise Refused, Unreachable or NotSupported. An int result is a success or
+    warning status.
+    """
+
+    def __init__(
+        self,
+        own_ae: str,
+        peer: Peer,
+        limits: Limits = DEFAULT_LIMITS,
+        tap: Tap | None = None,
+        extra_contexts: Iterable[Context] = (),
+    ) -> None:
+        contexts = [Context(sop_class) for sop_class in (PULL, PUSH, WATCH, QUERY, EVENT)]
+        super().__init__(own_ae, peer, [*contexts, *extra_contexts], limits, tap)
+
+    async def echo(self) -> None:
+        """Check that the peer answers."""
+        await self.link.echo()
+
+    async def find(
+        self,
+        *,
+        station: str | Code | None = None,
+        state: State | None = None,
+        start: datetime | None = None,
+        end: datetime | None = None,
+        patient_id: str | None = None,
+        uid: str | None = None,
+        watch: bool = False,
+    ) -> list[Workitem]:
+        """Query on Pull or, with `watch`, on Watch or Query.
+
+        `start` and `end` bound the scheduled start. A step of another station, state, patient or
+        UID than the one asked for is dropped, whatever the peer returns.
+        """
+        name = station.value if isinstance(station, Code) else station
+        keys = _RETURN_KEYS.merged(
+            only_given(
+                ProcedureStepState=state,
+                PatientID=patient_id,
+                SOPInstanceUID=uid,
+                ScheduledProcedureStepStartDateTime=(start or end) and format_range(start, end),
+                ScheduledStationNameCodeSequence=name and [_station_key(name)],
+            )
+        )
+        try:
+            answers = await self._query(WATCH if watch else PULL, keys)
+        except NotSupported:
+            if not watch:
+                raise
+            answers = await self._query(QUERY, keys)
+        return [
+            item
+            for item in answers
+            if (not uid or item.uid == uid)
+            and (not patient_id or item.patient.id == patient_id)
+            and (not state or item.attributes.text("ProcedureStepState") in (state, ""))
+            and (not name or not item.stations or name in (code.value for code in item.stations))
+        ]
+
+    async def _query(self, sop_class: str, keys: Attributes) -> list[Workitem]:
+        found: dict[str, Workitem] = {}
+        count = 0
+        async with self.link.responses(Command.C_FIND, sop_class, data=keys.encode) as answers:
+            async for response in answers:
+                if response.is_failure:
+                    raise self._refusal(response)
+                if (count := count + response.is_pending) > _MAX_ANSWERS:
+                    raise DicomError(f"{self._peer} returned more than {_MAX_ANSWERS} steps")
+                if response.is_pending and (attributes := self._read(response)):
+                    uid = attributes.text("SOPInstanceUID")
+                    if not is_valid_uid(uid):
+                        raise DicomError(f"{self._peer} returned a step with no valid UID")
+                    found[uid] = Workitem(uid, attributes.without(*rules.NOT_KEPT))
+        return list(found.values())
+
+    def _read(self, response: Response) -> Attributes:
+        depth = self._limits.max_sequence_depth
+        try:
+            return modernised(Attributes.decode(response.data, response.transfer_syntax, depth))
+        except MalformedData as error:
+            raise DicomError(f"{self._peer} answered with malformed data: {error}") from None
+
+    async def get(self, uid: str) -> Workitem:
+        """Read a whole step."""
+        attributes = self._read(await self._request(Command.N_GET, (PULL, WATCH, PUSH), uid))
+        if not attributes.text("ProcedureStepState"):
+            raise DicomError(f"{self._peer} answered N-GET without the step's state")
+        return Workitem(uid, attributes.without(*rules.NOT_KEPT))
+
+    async def create(self, item: Workitem) -> int:
+        """Ask the peer to create a SCHEDULED step."""
+        attributes = rules.EMPTY_TYPE_2.merged(item.attributes)
+        attributes = attributes.without(*rules.NOT_KEPT, rules.MODIFIED)
+        attributes = attributes.merged(Attributes.of(TransactionUID=None))
+        return (await self._request(Command.N_CREATE, (PUSH,), item.uid, attributes)).status
+
+    async def set(self, uid: str, transaction_uid: str, attributes: Attributes) -> int:
+        """Update a step. One that is still SCHEDULED takes an empty `transaction_uid`."""
+        attributes = attributes.merged(only_given(TransactionUID=transaction_uid))
+        return (await self._request(Command.N_SET, (PULL, PUSH), uid, attributes)).status
+
+    async def change_state(self, uid: str, state: State, transaction_uid: str) -> int:
+        """Claim, complete or cancel a step."""
+        arguments = Attributes.of(ProcedureStepState=state, TransactionUID=transaction_uid)
+        return await self._act(Action.CHANGE_STATE, (PULL, PUSH), uid, arguments)
+
+    async def request_cancel(self, uid: str, cancellation: Cancellation) -> int:
+        """Ask for a step that we do not perform to be cancelled."""
+        arguments = request_attributes(cancellation)
+        return await self._act(Action.REQUEST_CANCEL, (PUSH, WATCH), uid, arguments)
+
+    async def subscribe(
+        self, uid: str, receiver: str, lock: bool = False, keys: Attributes | None = None
+    ) -> int:
+        """Have events sent to the AE `receiver`. `keys` go with FILTERED_GLOBAL_UID."""
+        arguments = Attributes.of(ReceivingAE=receiver, DeletionLock="TRUE" if lock else "FALSE")
+        arguments = keys.merged(arguments) if keys else arguments
+        return await self._act(Action.SUBSCRIBE, (WATCH,), uid, arguments)
+
+    async def unsubscribe(self, uid: str, receiver: str) -> int:
+        """End one subscription or, given GLOBAL_UID, all of the receiver's."""
+        arguments = Attributes.of(ReceivingAE=receiver)
+        return await self._act(Action.UNSUBSCRIBE, (WATCH,), uid, arguments)
+
+    async def suspend(self, receiver: str) -> int:
+        """Stop a global subscription from taking in new steps."""
+        arguments = Attributes.of(ReceivingAE=receiver)
+        return await self._act(Action.SUSPEND, (WATCH,), GLOBAL_UID, arguments)
+
+    async def _act(
+        self, action: Action, classes: Sequence[str], uid: str, arguments: Attributes
+    ) -> int:
+        return (await self._request(Command.N_ACTION, classes, uid, arguments, action)).status
+
+
+def _station_key(name: str) -> Attributes:
+    return Attributes.of(**{code_keyword(name): name}, CodingSchemeDesignator="", CodeMeaning="")
