@@ -124,7 +124,7 @@ class _Connection(H11Protocol):
     def on_response_complete(self) -> None:
         self._deadline.cancel()
         self._expect_request()
-        super().on_response_complete()  # type: ignore[no-untyped-call]
+        super().on_response_complete()
 
     def connection_lost(self, exc: Exception | None) -> None:
         self._deadline.cancel()
@@ -180,8 +180,6 @@ def _listen(http: Http) -> socket.socket:
 
 def _tls_context(http: Http) -> ssl.SSLContext | None:
     if http.certificate is None:
-        if http.key is not None:
-            raise StartError("http.key is set without http.certificate")
         return None
     context = ssl.SSLContext(ssl.PROTOCOL_TLS_SERVER)
     context.minimum_version = ssl.TLSVersion.TLSv1_2

@@ -5,7 +5,8 @@
 
 import { post, roomPath } from "./api.js";
 import { h } from "./dom.js";
-import { button, callout, patientFacts, patientName, quiet, roomName } from "./parts.js";
+import { button, callout, patientFacts, patientName, quiet, roomName, shiftTable } from "./parts.js";
+import { state } from "./state.js";
 import { RESOLUTIONS, minute } from "./words.js";
 
 export const STEP_ACTIONS = {
@@ -47,11 +48,16 @@ function ask({ title, patient, content, reason, confirm, kind = "primary", send 
       refusal.replaceChildren(callout("bad", h("strong", error.status ? "Refused. " : ""), error.message));
       submit.textContent = confirm;
       submit.disabled = error.status === 409;
+      if (state.user && !dialog.open) show(); // Closed while waiting: the refusal must still be seen.
       back.focus();
     }
   }
 
-  const dialog = h("dialog", { "aria-label": title, onclose: () => dialog.remove() },
+  // The Enter key that opened the dialog, if still held, must not also confirm it.
+  const onkeydown = (event) => {
+    if (event.repeat && event.key === "Enter") event.preventDefault();
+  };
+  const dialog = h("dialog", { "aria-label": title, onkeydown, onclose: () => dialog.remove() },
     h("form", { onsubmit },
       h("h2", title),
       patient && h("div.identity", h("p.name", patientName(patient)), patientFacts(patient)),
@@ -59,8 +65,11 @@ function ask({ title, patient, content, reason, confirm, kind = "primary", send 
       field && h("label", reason === "required" ? "Reason" : "Reason (optional)", field),
       refusal,
       h("footer", back, submit)));
-  document.body.append(dialog);
-  dialog.showModal();
+  function show() {
+    document.body.append(dialog);
+    dialog.showModal();
+  }
+  show();
 }
 
 function decide({ station, session }, path, body) {
@@ -84,10 +93,11 @@ export function askToOpen(room, scheduled) {
 }
 
 export function askToResolve(room, { resolution, effect }) {
+  const { proposed } = room.session.interruption;
   ask({
     title: RESOLUTIONS[resolution],
     patient: room.session.patient,
-    content: h("p", effect),
+    content: [h("p", effect), resolution === "auto-reposition" && proposed && shiftTable([["Couch move", proposed]])],
     reason: "optional",
     confirm: "Confirm",
     kind: resolution === "terminate" ? "danger" : "primary",

@@ -3,7 +3,7 @@
 // Strings only ever become text nodes or attribute values, so nothing from DICOM or a user can
 // turn into markup. The content security policy forbids the APIs that parse HTML.
 
-const HANDLERS = ["onclick", "onsubmit", "onclose"];
+const HANDLERS = ["onclick", "onsubmit", "onkeydown", "onclose"];
 
 function build(element, args) {
   const isAttributes = args[0]?.constructor === Object;

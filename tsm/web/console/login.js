@@ -19,7 +19,7 @@ async function onsubmit(event) {
 
 export const loginScreen = () => h("main.login", { "data-key": "login" },
   h("form.panel", { method: "post", onsubmit },
-    h("img", { src: "console/icon.svg", alt: "" }),
+    h("span.logo"),
     h("h1", "Treatment Session Manager"),
     state.loginMessage && callout("warn", state.loginMessage),
     h("label", "Name", h("input", {

@@ -28,7 +28,8 @@ function frame() {
   const live = state.connection === "live";
   const archival = name === "history" || name === "sessions";
   const here = name === "rooms" ? state.rooms.get(argument) : null;
-  const elsewhere = live && SCREENS.has(name) ? [...state.rooms.values()].filter((room) => room !== here) : [];
+  // A room's own screen never sounds another room's alarm.
+  const elsewhere = live && archival ? [...state.rooms.values()] : [];
   const strip = (key, tag, attributes, ...text) =>
     h(`${tag}.strip`, { "data-key": key, ...attributes }, icon("warn"), ...text);
   return [
@@ -46,18 +47,21 @@ function frame() {
 /** Takes the place of the rooms: an old beam state is not shown at all, however marked. */
 function notLive() {
   if (state.connection === "connecting") return h("div.page", quiet("Connecting…"));
-  return h("section.lost", { role: "alert" }, h("div",
-    icon("bad"),
-    h("h2", "Connection lost"),
-    h("p.lead", "This console cannot see the room. Go by the devices’ own displays."),
-    quiet(state.heartbeat && `The service was last heard at ${clock(state.heartbeat.at)}. `, "Trying again…")));
+  return blind("Connection lost",
+    quiet(state.heartbeat && `The service was last heard at ${clock(state.heartbeat.at)}. `, "Trying again…"));
 }
+
+const blind = (title, detail) => h("section.lost", { role: "alert" }, h("div",
+  icon("bad"),
+  h("h2", title),
+  h("p.lead", "This console cannot see the room. Go by the devices’ own displays."),
+  detail));
 
 function topBar(archival) {
   const { user, connection, heartbeat } = state;
   const link = (label, href, current) => h("a", { href, "aria-current": current && "page" }, label);
   return h("header.top",
-    h("img", { src: "console/icon.svg", alt: "" }),
+    h("span.logo"),
     h("strong.brand", "Treatment Session Manager"),
     h("nav", link("Rooms", "#/", !archival), link("History", "#/history", archival)),
     user.simulation && h("span.simulated", "Simulation"),
@@ -84,7 +88,13 @@ function draw() {
   const live = Boolean(state.user) && state.connection === "live";
   if (!state.user) forgetSearch();
   if (!live) dismissDialog();
-  update(app, state.user ? frame() : loginScreen());
+  try {
+    update(app, state.user ? frame() : loginScreen());
+  } catch (error) {
+    // Whatever went wrong, the previous picture must not stay up as if it were current.
+    update(app, blind("Display failed", quiet("Reload the page. ", String(error))));
+    throw error;
+  }
 
   // No patient in the title: it ends up in the browser's history.
   const urgent = live && [...state.rooms.values()].some(needsDecision);

@@ -1,7 +1,7 @@
 // Small pieces that several screens share. A state is always a shape and a word, then a colour.
 
 import { h, svg } from "./dom.js";
-import { birthDate, capitalised, person } from "./words.js";
+import { birthDate, capitalised, person, signed } from "./words.js";
 
 const RING = "M12 3a9 9 0 1 0 0 18 9 9 0 0 0 0-18z";
 const ICONS = {
@@ -47,6 +47,18 @@ export const patientFacts = (patient) =>
 export function bar(tone, share) {
   const width = `${Math.max(0, Math.min(100, 100 * (share || 0)))}%`;
   return svg("svg", { class: `bar ${tone}`, "aria-hidden": "true" }, svg("rect", { width, height: "100%" }));
+}
+
+const AXES = [
+  ["lateral_mm", "Lateral", "mm"], ["longitudinal_mm", "Longitudinal", "mm"], ["vertical_mm", "Vertical", "mm"],
+  ["yaw_deg", "Yaw", "°"], ["pitch_deg", "Pitch", "°"], ["roll_deg", "Roll", "°"],
+];
+
+/** `columns` are pairs of a heading and a shift, which may be null. */
+export function shiftTable(columns) {
+  return h("div.shifts", table(["Axis", ...columns.map(([heading]) => heading)], AXES.map(([key, name, unit]) =>
+    h("tr", h("th", { scope: "row" }, name), columns.map(([, shift]) =>
+      h("td", shift ? [signed(shift[key]), h("span.unit", unit)] : h("span.quiet", "–", h("span.unit"))))))));
 }
 
 export function sessionStatus({ phase, outcome }) {

@@ -19,7 +19,7 @@ function reachability(reachable, polls) {
 }
 
 export function devicesPanel(room) {
-  const row = (name, role, reach) => h("li", h("span", h("strong", name), " ", h("span.quiet", role)), reach);
+  const row = (name, role, reach) => h("li", h("span", h("strong", name), h("span.quiet", ` · ${role}`)), reach);
   return panel("Devices", null, h("ul.rows",
     row("TMS", "Schedule", reachability(room.tms_reachable)),
     room.devices.map(({ ae_title, roles, profile, reachable }) => {

@@ -4,13 +4,13 @@ import { askToClose, askToResolve } from "./decisions.js";
 import { h } from "./dom.js";
 import {
   button, callout, facts, icon, interrupted, openSession, panel, patientFacts, patientName, quiet,
-  reportLink, roomName, sessionStatus, status,
+  reportLink, roomName, sessionStatus, shiftTable, status,
 } from "./parts.js";
 import {
   devicesPanel, loadControls, loadWorklist, outboxPanel, relayPanel, simulatorPanel, worklistPanel,
 } from "./room-panels.js";
 import {
-  correctionPanel, deviationPanel, gatePanel, metersetPanel, noticesPanel, pipeline, shiftTable, stepActions,
+  correctionPanel, deviationPanel, gatePanel, metersetPanel, noticesPanel, pipeline, stepActions,
 } from "./session-panels.js";
 import { mayDecide, state } from "./state.js";
 import { RESOLUTIONS, clock, day, minute } from "./words.js";
@@ -54,6 +54,7 @@ export function patientBanner(room) {
       session ? h("h1", patientName(session.patient)) : h("h1.quiet", "No session open")),
     session && patientFacts(session.patient),
     session && live && h("div.actions",
+      room.outbox.some((entry) => entry.state === "refused") && status("bad", "A report was refused"),
       session.needs_review && status("warn", "For review"),
       session.phase !== "open" && sessionStatus(session),
       h("a.button", { href: reportLink(session.uid) }, "Report"),
@@ -79,10 +80,7 @@ function idleView(room) {
 function sessionView(room) {
   const { interruption, notices } = room.session;
   return [
-    interruption && callout("warn",
-      h("strong", `Interruption ${interruption.number}: `,
-        interruption.resolution && `${RESOLUTIONS[interruption.resolution]}, decided by ${interruption.decided_by}. `),
-      interruption.message),
+    interruption && decidedInterruption(room, interruption),
     stepsToDecide(room),
     pipeline(room),
     h("div.grid", gatePanel(room), metersetPanel(room), deviationPanel(room),
@@ -90,6 +88,15 @@ function sessionView(room) {
     h("div.grid", outboxPanel(room), noticesPanel({ notices })),
     worklistPanel(room),
   ];
+}
+
+/** The decision is being carried out. If it does not work out, the operator may go further. */
+function decidedInterruption(room, { number, resolution, decided_by, message, escalations }) {
+  return h("div.callout.warn", { role: "status", "data-key": `interruption ${number}` }, icon("warn"),
+    h("div", h("strong", `Interruption ${number}`, resolution && `: ${RESOLUTIONS[resolution]}, decided by ${decided_by}`),
+      h("p", message)),
+    mayDecide() && h("div.actions", escalations.filter((option) => option.available).map((option) =>
+      button(`${RESOLUTIONS[option.resolution]} instead…`, () => askToResolve(room, option)))));
 }
 
 function stepsToDecide(room) {

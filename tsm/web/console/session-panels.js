@@ -2,15 +2,11 @@
 
 import { STEP_ACTIONS, askAboutStep } from "./decisions.js";
 import { h } from "./dom.js";
-import { bar, button, icon, panel, quiet, status, table } from "./parts.js";
+import { bar, button, icon, panel, quiet, shiftTable, status } from "./parts.js";
 import { deviationPlot } from "./plots.js";
 import { mayDecide } from "./state.js";
-import { capitalised, clock, signed } from "./words.js";
+import { capitalised, clock } from "./words.js";
 
-const AXES = [
-  ["lateral_mm", "Lateral", "mm"], ["longitudinal_mm", "Longitudinal", "mm"], ["vertical_mm", "Vertical", "mm"],
-  ["yaw_deg", "Yaw", "°"], ["pitch_deg", "Pitch", "°"], ["roll_deg", "Roll", "°"],
-];
 const BEAM_STATES = {
   ON: ["radiating", "Beam on", "beam"],
   OFF: ["idle", "Beam off", "pause"],
@@ -89,11 +85,12 @@ export function metersetPanel({ session }) {
     const title = [beam.plan_label, beam.fraction != null && `fraction ${beam.fraction}`].filter(Boolean).join(", ");
     plans.set(title, [...(plans.get(title) ?? []), beam]);
   }
+  const digits = session.beams.some((beam) => beam.planned < 10) ? 2 : 1;
   const row = (beam) => h("li",
     h("span.label", h("strong", beam.number), " ", h("bdi", beam.name)),
     beam.awaiting_record && status("warn", "record to come", "pause"),
-    h("span.amount", beam.awaiting_record && "≥ ", h("strong", beam.delivered.toFixed(1)),
-      ` / ${beam.planned.toFixed(1)} ${beam.unit}`),
+    h("span.amount", beam.awaiting_record && "≥ ", h("strong", beam.delivered.toFixed(digits)),
+      ` / ${beam.planned.toFixed(digits)} ${beam.unit}`),
     bar(beam.awaiting_record ? "pending" : "good", beam.delivered / beam.planned));
   return panel("Meterset", h("span", "recorded / planned"),
     !plans.size && quiet("This session has no beams."),
@@ -105,13 +102,6 @@ export function deviationPanel({ session, deviations }) {
   const latest = deviations.at(-1);
   return panel("Deviation", latest && h("span", "latest ", h("strong.figure", `${latest.deviation_mm.toFixed(1)} mm`)),
     latest ? deviationPlot(deviations, session.interruptions) : quiet("No monitor has reported a deviation."));
-}
-
-/** `columns` are pairs of a heading and a shift, which may be null. */
-export function shiftTable(columns) {
-  return h("div.shifts", table(["Axis", ...columns.map(([heading]) => heading)], AXES.map(([key, name, unit]) =>
-    h("tr", h("th", { scope: "row" }, name), columns.map(([, shift]) =>
-      h("td", shift ? [signed(shift[key]), h("span.unit", unit)] : h("span.quiet", "–", h("span.unit"))))))));
 }
 
 export function correctionPanel({ session: { corrections } }) {
