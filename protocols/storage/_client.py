@@ -1,10 +1,9 @@
 """The Storage and Query/Retrieve SCUs."""
 
 import io
-import tempfile
 from collections import defaultdict
 from collections.abc import Iterable, Mapping
-from contextlib import ExitStack, suppress
+from contextlib import suppress
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
@@ -28,7 +27,7 @@ from protocols.net import (
 )
 from protocols.storage._elements import Malformed
 from protocols.storage._folder import Folder
-from protocols.storage._header import read_header, write_part10
+from protocols.storage._header import read_header
 from protocols.storage._model import STUDY_ROOT_FIND, STUDY_ROOT_MOVE, Status
 from protocols.storage._sending import Outgoing, batches
 from protocols.storage._text import encode_text, read_text
@@ -54,27 +53,21 @@ async def store(
 
     Raises Refused, Unreachable, NotSupported, or UnreadableFile before anything is sent.
     """
-    with ExitStack() as copies:
-        files = await to_thread.run_sync(lambda: [_sendable(path, copies) for path in paths])
-        for contexts, batch in batches(files):
-            async with Link(own_ae, peer, contexts, limits, tap) as link:
-                for path, _ in batch:
-                    await link.store(path)
+    listed = list(paths)
+    files = await to_thread.run_sync(lambda: [_outgoing(path) for path in listed])
+    for contexts, batch in batches(files):
+        async with Link(own_ae, peer, contexts, limits, tap) as link:
+            for path, _ in batch:
+                await link.store(path)
 
 
-def _sendable(path: Path, copies: ExitStack) -> Outgoing:
+def _outgoing(path: Path) -> Outgoing:
     try:
-        header = read_header(path)
-        if header.is_part10:
-            return path, header
-        copy = Path(copies.enter_context(tempfile.TemporaryDirectory())) / path.name
-        with copy.open("wb") as out:
-            write_part10(path, header, out)
+        return Path(path), read_header(Path(path))
     except Malformed as error:
-        raise UnreadableFile(f"{path} is not a DICOM object: {error}") from None
+        raise UnreadableFile(f"Cannot send {path}: {error}") from None
     except OSError as error:
-        raise UnreadableFile(f"{path} cannot be read: {error.strerror}") from error
-    return copy, header
+        raise UnreadableFile(f"Cannot send {path}: {error.strerror}") from error
 
 
 async def move(
@@ -147,7 +140,9 @@ def _by_series(refs: Iterable[InstanceRef]) -> list[list[InstanceRef]]:
 class _Mover:
     """Asks the quickest way first, then the ways that stricter or simpler archives need."""
 
-    def __init__(self, link: Link, peer: Peer, destination: str, folder: Folder | None = None):
+    def __init__(
+        self, link: Link, peer: Peer, destination: str, folder: Folder | None = None
+    ) -> None:
         self._link = link
         self._peer = peer
         self._destination = destination
@@ -163,11 +158,11 @@ class _Mover:
         for ref in group:
             if self._arrived([ref]):
                 continue
-            if len(group) > 1 and (failure := await self._try([ref])) is None:
-                continue
-            located = await self._locate(ref)
-            if located == ref or (failure := await self._try([located])):
-                raise failure
+            own_failure = await self._try([ref]) if len(group) > 1 else failure
+            if own_failure and (located := await self._locate(ref)) != ref:
+                own_failure = await self._try([located])
+            if own_failure:
+                raise own_failure
 
     def _arrived(self, refs: list[InstanceRef]) -> bool:
         folder = self._folder

@@ -6,7 +6,7 @@ from pathlib import Path
 
 import numpy as np
 from pydicom.pixels.utils import iter_pixels
-from pydicom.uid import ExplicitVRBigEndian
+from pydicom.uid import ExplicitVRBigEndian, UncompressedTransferSyntaxes
 
 from protocols.storage._elements import PIXEL_DATA, Malformed, walk
 from protocols.storage._header import Header, open_data_set
@@ -35,7 +35,9 @@ def same_content(a: Path, a_header: Header, b: Path, b_header: Header) -> bool:
         return False
     if a_attributes != b_attributes:
         return False
-    return a_pixels == b_pixels or (a_header.syntax != b_header.syntax and _same_pixels(a, b))
+    syntaxes = {a_header.syntax, b_header.syntax}
+    recompressed = len(syntaxes) > 1 and not syntaxes.issubset(UncompressedTransferSyntaxes)
+    return a_pixels == b_pixels or (recompressed and _same_pixels(a, b))
 
 
 def _digest_of_bytes(path: Path, header: Header) -> bytes:
@@ -68,5 +70,5 @@ def _same_pixels(a: Path, b: Path) -> bool:
     try:
         frames = zip(iter_pixels(a, raw=True), iter_pixels(b, raw=True), strict=True)
         return all(np.array_equal(one, other) for one, other in frames)
-    except (AttributeError, NotImplementedError, RuntimeError, ValueError):
+    except Exception:  # There may be no decoder, and each raises errors of its own.
         return False

@@ -82,7 +82,7 @@ def _meta_for(ref: InstanceRef, syntax: str) -> dict[int, str]:
 
 def _read_meta(file: BinaryIO, offset: int) -> tuple[dict[int, str], int]:
     """Return the UIDs in group 0002 and where the group ends. Its length element may be wrong."""
-    meta = {}
+    meta: dict[int, str] = {}
     for _ in range(_MAX_META_ELEMENTS):
         file.seek(offset)
         if file.read(2) != b"\x02\x00":

@@ -43,7 +43,7 @@ def read_text(
 
 
 def _decode(value: bytes, encodings: list[str]) -> str:
-    if b"\x1b" in value:
+    if b"\x1b" in value and len(encodings) > 1:
         return decode_bytes(value, encodings, _NAME_DELIMITERS).strip(" \0")
     return value.decode(encodings[0], errors="replace").strip(" \0")
 
