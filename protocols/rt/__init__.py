@@ -13,10 +13,17 @@ from protocols.rt._account import (
     continuation,
     records_of_fraction,
 )
+from protocols.rt._build_instruction import build_instruction
+from protocols.rt._build_record import build_record
+from protocols.rt._build_registration import build_registration
 from protocols.rt._checks import Mismatch, check_inputs, check_record, same_patient
 from protocols.rt._corrections import Correction, read_correction, read_shift
+from protocols.rt._dose_report import build_dose_report
 from protocols.rt._geometry import Axis, CouchShift
+from protocols.rt._images import build_images, locate_phantom
 from protocols.rt._instructions import first_instruction, meterset_tolerance, spans_to_deliver
+from protocols.rt._monitoring_report import Observation, build_monitoring_report, read_observations
+from protocols.rt._phantom_plan import derive_plan, phantom_plan
 from protocols.rt._readers import read_instruction, read_patient, read_plan, read_record, read_ref
 from protocols.rt._values import (
     Beam,
@@ -50,6 +57,7 @@ __all__ = [
     "Instruction",
     "Mismatch",
     "NoContinuation",
+    "Observation",
     "Override",
     "Plan",
     "Record",
@@ -57,18 +65,28 @@ __all__ = [
     "Termination",
     "UnreadableObject",
     "account",
+    "build_dose_report",
+    "build_images",
+    "build_instruction",
+    "build_monitoring_report",
+    "build_record",
+    "build_registration",
     "check_inputs",
     "check_record",
     "continuation",
+    "derive_plan",
     "first_instruction",
     "is_image",
     "is_instruction",
     "is_plan",
     "is_record",
     "is_registration",
+    "locate_phantom",
     "meterset_tolerance",
+    "phantom_plan",
     "read_correction",
     "read_instruction",
+    "read_observations",
     "read_patient",
     "read_plan",
     "read_record",

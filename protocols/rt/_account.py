@@ -316,9 +316,8 @@ class _Tally:
                     "a record is missing"
                 )
             elif start < position - self.tolerance and end > start:
-                self.doubt(
-                    f"deliveries overlap from {amount(start)} to {self.quantity(min(position, end))}"
-                )
+                twice_until = self.quantity(min(position, end))
+                self.doubt(f"deliveries overlap from {amount(start)} to {twice_until}")
             position = max(position, end)
         return position
 

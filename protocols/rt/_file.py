@@ -17,7 +17,7 @@ from pathlib import Path
 
 from pydicom import uid
 from pydicom.charset import decode_bytes, python_encoding
-from pydicom.datadict import DicomDictionary, dictionary_VR, keyword_dict
+from pydicom.datadict import dictionary_VR, keyword_dict
 from pydicom.valuerep import EXPLICIT_VR_LENGTH_32, STANDARD_VR
 
 from protocols._values import InstanceRef, Patient
@@ -32,7 +32,7 @@ _MAX_DEPTH = 32
 _MAX_INFLATED_BYTES = 256 << 20
 _VRS = frozenset(vr.encode() for vr in STANDARD_VR)
 _LONG_VRS = frozenset(vr.encode() for vr in EXPLICIT_VR_LENGTH_32)
-_SEQUENCES = frozenset(tag for tag, entry in DicomDictionary.items() if entry[0] == "SQ")
+_SEQUENCES = frozenset(tag for tag in keyword_dict.values() if dictionary_VR(tag) == "SQ")
 _BINARY_NUMBERS = {"FL": "f", "FD": "d", "US": "H", "SS": "h", "UL": "I", "SL": "i", "AT": "H"}
 _quiet = threading.RLock()
 

@@ -143,7 +143,7 @@ def shift_of(matrix: NDArray[np.floating]) -> CouchShift:
 
 
 def room_from_patient(patient_position: str, isocentre_mm: Point) -> Matrix:
-    """Return the matrix from patient coordinates to room axes with their origin at the isocentre."""
+    """Return the matrix from patient coordinates to room axes about the isocentre."""
     if patient_position not in _POSITIONS:
         raise ValueError(
             f"couch axes are not defined for the patient position {patient_position}"
