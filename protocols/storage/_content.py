@@ -3,12 +3,15 @@
 import hashlib
 import struct
 from pathlib import Path
+from typing import BinaryIO
 
 import numpy as np
+from pydicom.datadict import dictionary_has_tag, dictionary_VR
 from pydicom.pixels.utils import iter_pixels
 from pydicom.uid import ExplicitVRBigEndian, UncompressedTransferSyntaxes
+from pydicom.valuerep import STR_VR
 
-from protocols.storage._elements import PIXEL_DATA, Malformed, walk
+from protocols.storage._elements import PIXEL_DATA, Element, Malformed, walk
 from protocols.storage._header import Header, open_data_set
 
 _CHUNK_BYTES = 1 << 20
@@ -55,15 +58,30 @@ def _digests_of_values(path: Path, header: Header) -> tuple[bytes, bytes]:
                 digest = pixels if element.tag == PIXEL_DATA else attributes
             if element.tag & 0xFFFF == 0 or element.tag == _TRAILING_PADDING:
                 continue
-            value = hashlib.sha256()
-            word_bytes = _WORD_BYTES.get(element.vr) if header.syntax == ExplicitVRBigEndian else 0
-            for start in range(0, 0 if element.has_items else element.length, _CHUNK_BYTES):
-                chunk = stream.read(min(_CHUNK_BYTES, element.length - start))
-                if word_bytes and len(chunk) % word_bytes == 0:
-                    chunk = np.frombuffer(chunk, f"u{word_bytes}").byteswap().tobytes()
-                value.update(chunk)
-            digest.update(struct.pack("<LL", element.depth, element.tag) + value.digest())
+            value = _digest_of_value(stream, element, header.syntax == ExplicitVRBigEndian)
+            digest.update(struct.pack("<LL", element.depth, element.tag) + value)
     return attributes.digest(), pixels.digest()
+
+
+def _digest_of_value(stream: BinaryIO, element: Element, big_endian: bool) -> bytes:
+    digest = hashlib.sha256()
+    word_bytes = _WORD_BYTES.get(element.vr) if big_endian else None
+    for start in range(0, 0 if element.has_items else element.length, _CHUNK_BYTES):
+        chunk = stream.read(min(_CHUNK_BYTES, element.length - start))
+        if word_bytes and len(chunk) % word_bytes == 0:
+            chunk = np.frombuffer(chunk, f"u{word_bytes}").byteswap().tobytes()
+        elif element.length <= _CHUNK_BYTES:
+            chunk = _unpadded(element.tag, chunk)
+        digest.update(chunk)
+    return digest.digest()
+
+
+def _unpadded(tag: int, value: bytes) -> bytes:
+    """Toolkits pad text anew. The VR is the dictionary's, since only one copy may spell it out."""
+    vr = dictionary_VR(tag) if dictionary_has_tag(tag) else ""
+    if vr in ("DS", "IS"):
+        return value.translate(None, b" \0")
+    return value.rstrip(b" \0") if vr in STR_VR else value
 
 
 def _same_pixels(a: Path, b: Path) -> bool:

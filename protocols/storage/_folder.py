@@ -31,7 +31,7 @@ class Folder:
     """
 
     def __init__(self, path: Path) -> None:
-        self._path = Path(path)
+        self._path = Path(path).resolve()
         #: Where a server should receive objects: on the same disk, so that adding is a rename.
         self.spool = self._path / ".incoming"
         self._headers: dict[str, Header] = {}
@@ -146,7 +146,9 @@ class Folder:
                 self._headers[uid] = header
                 return
         kept = self._header(uid)
-        if kept is None or not same_content(target, kept, spooled, header):
+        if kept is None:
+            raise Refused(Status.OUT_OF_RESOURCES, "The copy already stored cannot be read")
+        if not same_content(target, kept, spooled, header):
             raise Refused(Status.DUPLICATE, "A different object already has this SOP Instance UID")
         # The first copy's name may be left from a process that died before it synced.
         _sync(self._path)
@@ -161,7 +163,7 @@ class Folder:
     @contextmanager
     def _spooled(self, write: Callable[[BinaryIO], object]) -> Iterator[Path]:
         descriptor, name = tempfile.mkstemp(dir=self.spool)
-        path = self.spool / Path(name).name
+        path = Path(name)
         try:
             with os.fdopen(descriptor, "wb") as out:
                 write(out)

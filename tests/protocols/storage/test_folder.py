@@ -191,6 +191,22 @@ async def test_the_same_content_encoded_otherwise_is_no_conflict(folder, tmp_pat
     assert [path.read_bytes() for path in files_in(folder)] == [first.read_bytes()]
 
 
+@pytest.mark.filterwarnings("ignore::UserWarning:pydicom")
+@pytest.mark.parametrize("name", [*VENDOR_PLANS, "cyberknife-record.dcm", "ion-instruction.dcm"])
+async def test_a_vendor_file_written_anew_by_pydicom_is_no_conflict(folder, name):
+    ref = await folder.add_bytes(vendor_file(name).read_bytes())
+    assert await folder.add_bytes(part10(dcmread(vendor_file(name), force=True))) == ref
+
+
+async def test_padding_is_not_content_but_a_binary_value_that_looks_like_it_is(folder):
+    def padded(text, number):
+        return bare(b"1.2") + implicit(0x0020, 0x0032, text) + implicit(0x0028, 0x0010, number)
+
+    await folder.add_bytes(padded(b"1\\2 ", b"\1\0"))
+    await folder.add_bytes(padded(b" 1 \\2   ", b"\1\0"))
+    assert await refusal(folder.add_bytes(padded(b"1\\2 ", b"\1 "))) == 0x0111
+
+
 async def test_a_compressed_copy_is_the_same_only_if_its_pixels_are(folder):
     def compressed(content):
         ds, out = dcmread(io.BytesIO(content)), io.BytesIO()
