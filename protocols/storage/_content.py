@@ -79,8 +79,8 @@ def _digest_of_value(stream: BinaryIO, element: Element, big_endian: bool) -> by
 def _unpadded(tag: int, value: bytes) -> bytes:
     """Toolkits pad text anew. The VR is the dictionary's, since only one copy may spell it out."""
     vr = dictionary_VR(tag) if dictionary_has_tag(tag) else ""
-    if vr in ("DS", "IS"):
-        return value.translate(None, b" \0")
+    if vr in ("AE", "CS", "DS", "IS", "LO", "SH"):
+        return b"\\".join(part.strip(b" \0") for part in value.split(b"\\"))
     return value.rstrip(b" \0") if vr in STR_VR else value
 
 

@@ -177,7 +177,8 @@ def test_a_failed_leaf_is_named_where_the_machine_put_it(photon):
     moved = limiters(jaws=(-53, 40), leaves=(-10, -20, 11.5, 20))
     (failure,) = photon.failures(limiters=moved[::-1])
     assert str(failure) == (
-        "BeamLimitingDevicePositionSequence[1].LeafJawPositions[3] is 11.5; the plan has 10 within 1"
+        "BeamLimitingDevicePositionSequence[1].LeafJawPositions[3] is 11.5; "
+        "the plan has 10 within 1"
     )
 
 
