@@ -100,7 +100,7 @@ class Association(Connection):
         self.arrived = Signal()
         self.retired = Signal()
         self.owed_since: float | None = None
-        """When the peer was first asked something, given up on, with no answer of any kind since."""
+        """When the oldest request that was given up on was made, if nothing is answered since."""
         self._serves = serves
         self._inboxes: dict[int, Inbox] = {}
         self._message_id = 0
@@ -136,7 +136,8 @@ class Association(Connection):
     @contextmanager
     def streaming(self) -> Iterator[None]:
         """Keep other messages out of one that takes many writes. Half a message means abort."""
-        self._deferred = deferred = []
+        deferred: list[bytes] = []
+        self._deferred = deferred
         try:
             yield
         except BaseException:

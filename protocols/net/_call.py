@@ -128,7 +128,7 @@ class Call:
             self._waiting_since = time.monotonic()
         self._is_first = False
         while not inbox.messages:
-            if not association.established:
+            if not association.can_hear:
                 raise NoAnswer(f"{self._peer} did not answer {self._label}: {association.ending}")
             if not await inbox.arrived.wait(self._waiting_since + self._timeout_s):
                 raise NoAnswer(

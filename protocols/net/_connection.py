@@ -46,7 +46,7 @@ class Connection(asyncio.BufferedProtocol, ABC):
         self.state = State.IDLE
         self.changed = Signal()
         self.greeting = b""
-        """The peer's A-ASSOCIATE PDU: its request, acceptance or rejection."""
+        """The peer's A-ASSOCIATE-RQ, if it is the requestor."""
         self.ending = ""
         """Why the association ended, as a clause such as `the peer aborted the association`."""
         self.faulted = False
@@ -71,6 +71,10 @@ class Connection(asyncio.BufferedProtocol, ABC):
     def _expects_more(self) -> bool:
         """Whether the peer has more to send before we next write."""
 
+    def _on_greeting(self, pdu: bytes) -> None:
+        """Take the peer's A-ASSOCIATE PDU, or raise `ProtocolViolation`."""
+        self.greeting = pdu
+
     @property
     def established(self) -> bool:
         return self.state is State.ESTABLISHED
@@ -78,6 +82,10 @@ class Connection(asyncio.BufferedProtocol, ABC):
     @property
     def can_answer(self) -> bool:
         return (self.state, Event.SEND_DATA) in TRANSITIONS
+
+    @property
+    def can_hear(self) -> bool:
+        return self.state in (State.ESTABLISHED, State.AWAITING_RELEASE)
 
     @property
     def certificate(self) -> bytes | None:
@@ -148,7 +156,7 @@ class Connection(asyncio.BufferedProtocol, ABC):
             case Action.SEND_REQUEST | Action.SEND_ACCEPT | Action.SEND_REJECT:
                 self._write(pdu)
             case Action.INDICATE_REQUEST | Action.CONFIRM_ACCEPT | Action.CONFIRM_REJECT:
-                self.greeting = pdu
+                self._on_greeting(pdu)
             case Action.SEND_RELEASE_REQUEST:
                 self._write(_pdu.RELEASE_REQUEST)
             case Action.SEND_RELEASE_ANSWER | Action.ANSWER_COLLISION:

@@ -110,6 +110,8 @@ class Link:
         """Release the association; abort it if the peer dawdles or this is cancelled."""
         if association := self._association:
             try:
+                if association.owed_since is not None:  # a release would wait behind it
+                    association.drop("the link was closed with a request unanswered")
                 await association.release()
             finally:
                 with anyio.CancelScope(shield=True):

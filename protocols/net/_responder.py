@@ -2,7 +2,7 @@
 
 import time
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 
 import anyio
@@ -69,6 +69,7 @@ class Responder:
     tap: Tap | None
     spool: Path | None = None
     idle_s: float | None = None
+    _answered_at: float = field(default=0.0, init=False)
 
     async def run(self) -> None:
         """Return when the association has ended, and every request that came whole is handled."""
@@ -84,12 +85,16 @@ class Responder:
                 association.retire()
             if association.blocked:
                 await association.drain()
+            self._answered_at = time.monotonic()
 
     async def _listen(self) -> None:
         """Wait for more from the peer, and abort if it is silent for too long."""
         association, idle_s = self.association, self.idle_s
-        await association.arrived.wait(None if idle_s is None else time.monotonic() + idle_s)
-        if idle_s is not None and association.heard_at + idle_s <= time.monotonic():
+        if idle_s is None:
+            await association.arrived.wait()
+        elif not await association.arrived.wait(
+            max(association.heard_at, self._answered_at) + idle_s
+        ):
             association.abort(f"the peer was silent for {idle_s:g} s")
 
     async def _answer(self, message: Message) -> None:

@@ -222,7 +222,7 @@ def _listen(ae_title: str, host: str, port: int) -> socket.socket:
     try:
         listener = socket.create_server((host, port), family=family, backlog=socket.SOMAXCONN)
     except OSError as error:
-        cause = os.strerror(error.errno) if (error.errno or 0) > 0 else "no such address"
+        cause = os.strerror(error.errno) if error.errno and error.errno > 0 else "no such address"
         raise ListenError(f"{ae_title} cannot listen on {host}:{port}: {cause.lower()}") from error
     listener.setblocking(False)
     return listener
