@@ -1,8 +1,9 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
+FUZZ_SECONDS ?= 60
 
-.PHONY: demo test lint clean
+.PHONY: demo test lint fuzz clean
 
 demo: $(VENV)/.runtime
 	$(BIN)/tsm simulate
@@ -15,6 +16,13 @@ lint: $(VENV)/.lint
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports
+
+fuzz: $(VENV)/.fuzz
+	set -e; for name in $(basename $(notdir $(wildcard tests/fuzz/fuzz_*.py))); do \
+		mkdir -p build/$$name/corpus; \
+		$(BIN)/python -m tests.fuzz.$$name build/$$name/corpus -artifact_prefix=build/$$name/ \
+			-max_total_time=$(FUZZ_SECONDS) -timeout=30 -rss_limit_mb=1024 -print_final_stats=1; \
+	done
 
 clean:
 	rm -rf $(VENV)
@@ -32,4 +40,8 @@ $(VENV)/.test: pyproject.toml | $(BIN)/python
 
 $(VENV)/.lint: pyproject.toml | $(BIN)/python
 	$(BIN)/pip install --quiet --editable '.[test,lint]'
+	touch $@
+
+$(VENV)/.fuzz: pyproject.toml | $(BIN)/python
+	$(BIN)/pip install --quiet --editable '.[test,fuzz]'
 	touch $@

@@ -165,7 +165,9 @@ class Responder:
                 elif association.established:
                     await self._listen()
                 else:
-                    association.refuse(message, Response(PROCESSING_FAILURE, "Cut short"))
+                    association.refuse(
+                        message, Response(PROCESSING_FAILURE, "The object was cut short")
+                    )
         except OSError as error:
             comment = f"The object cannot be written: {error.strerror}"
             association.refuse(message, Response(OUT_OF_RESOURCES, comment))
@@ -197,7 +199,10 @@ class Responder:
             origin=_Origin(self, message),
         )
         try:
-            return await self.routes[context.abstract_syntax].handle(request)
+            response = await self.routes[context.abstract_syntax].handle(request)
+            if not isinstance(response, Response):
+                raise TypeError(f"A service answered {type(response).__name__}, not a Response")
+            return response
         except Refused as refused:
             return Response(refused.status, refused.comment)
         except Exception:
