@@ -212,6 +212,7 @@ class _Tally:
         self.unplaced: list[float] = []
         self.unplaced_before: list[float] = []
         self.recorded = False
+        self.resumed_somewhere = False
         self.sound = True
 
     def doubt(self, cause: str) -> None:
@@ -228,6 +229,8 @@ class _Tally:
             self.check_before()
         total = self.given + sum(end - start for start, end in self.after) + sum(self.unplaced)
         self.recorded |= bool(self.unplaced)
+        if self.resumed_somewhere and not (self.given or self.after):
+            self.doubt("a continuation is recorded, but there is no record of what came before")
         position = self.follow(self.given, self.after, self.unplaced) + sum(self.unplaced)
         if self.sound and abs(total - position) > self.tolerance:
             self.doubt(
@@ -263,6 +266,7 @@ class _Tally:
         elif item.continuation is False:  # A salvage record of a first attempt starts at zero.
             start, end = 0.0, length
         else:
+            self.resumed_somewhere |= bool(item.continuation and length)
             (self.unplaced_before if earlier else self.unplaced).append(length)
             if not earlier:
                 self.check_item(item, self.given)

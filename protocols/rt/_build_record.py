@@ -62,18 +62,17 @@ _COMPENSATORS = _Accessory(
     "RecordedCompensatorSequence",
     "NumberOfCompensators",
     ("CompensatorNumber", "ReferencedCompensatorNumber"),
-    others=("CompensatorID",),
+    ("CompensatorType",),
+    ("CompensatorID",),
 )
 _LEAVES = _Accessory(
     ("BeamLimitingDeviceSequence", "IonBeamLimitingDeviceSequence"),
     "BeamLimitingDeviceLeafPairsSequence",
     others=("RTBeamLimitingDeviceType", "NumberOfLeafJawPairs"),
 )
-_SHARED = (_LEAVES, _WEDGES, _BOLI, _APPLICATOR, _BLOCKS)
-_PHOTON = (*_SHARED, _COMPENSATORS._replace(type_2=("CompensatorType",)))
+_PHOTON = (_LEAVES, _WEDGES, _BOLI, _APPLICATOR, _BLOCKS, _COMPENSATORS)
 _ION = (
-    *_SHARED,
-    _COMPENSATORS,
+    *_PHOTON,
     _Accessory(("SnoutSequence",), "RecordedSnoutSequence", others=("SnoutID",)),
     *(
         _Accessory(

@@ -112,6 +112,9 @@ def _instruction_mismatches(
     group = group_of(plan, instruction)
     if group is None or instruction.fraction is None:
         return
+    if any(task.fraction_group not in (None, group.number) for task in instruction.tasks):
+        message = f"the instruction names a fraction group other than the plan's {group.number}"
+        yield Mismatch("ReferencedFractionGroupNumber", message)
     if fraction not in (None, instruction.fraction):
         message = f"the step is for fraction {fraction}, the instruction for {instruction.fraction}"
         yield Mismatch("CurrentFractionNumber", message)

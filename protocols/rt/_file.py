@@ -193,7 +193,7 @@ class _Walk:
         if length == _UNDEFINED or tag in _SEQUENCES:
             # PS3.5 6.2.2: a sequence sent as UN holds implicit VR.
             inner = explicit and vr != b"UN"
-            fragments = vr in (b"OB", b"OW")
+            fragments = tag == keyword_dict["PixelData"]
             into.elements[tag] = self.sequence(length, limit, inner, fragments, depth + 1)
         else:
             into.elements[tag] = self.take(length, limit)
@@ -248,14 +248,14 @@ class _Walk:
             self.at = 132
         elif self.data[:4] == b"DICM":
             self.at = 4
-        elif self.data[:2] not in (b"\x02\x00", b"\x08\x00"):
+        elif self.data[:2] not in (b"\x02\x00", b"\x08\x00", b"\x00\x08"):
             raise top.error("is not a DICOM file" if self.data else "is empty")
         while self.data[self.at : self.at + 2] == b"\x02\x00":
             self.element(top, len(self.data), self.looks_explicit(), 0)
         syntax = top.text("TransferSyntaxUID")
         if syntax == uid.DeflatedExplicitVRLittleEndian:
             self.inflate()
-        elif syntax == uid.ExplicitVRBigEndian:
+        elif syntax == uid.ExplicitVRBigEndian or self.data.startswith(b"\x00\x08", self.at):
             self.context.byte_order = ">"
         if self.at == len(self.data):
             raise top.error("is truncated: it ends before its data set")

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable
 from dataclasses import dataclass
-from datetime import datetime
+from datetime import datetime, tzinfo
 
 from pydicom.uid import ComprehensiveSRStorage
 
@@ -37,7 +37,8 @@ def build_monitoring_report(
     summary = [sr.number(_TOLERANCE, tolerance_mm, "mm")]
     if seen:
         summary.append(sr.number(_LARGEST, max(entry.deviation_mm for entry in seen), "mm"))
-    root = sr.container(_RESULT, *sr.device_observer(), *summary, *map(_written, seen))
+    entries = (_written(entry, template.now.tzinfo) for entry in seen)
+    root = sr.container(_RESULT, *sr.device_observer(), *summary, *entries)
     header = template.header(ComprehensiveSRStorage, "SR", study_uid)
     header["CodingSchemeIdentificationSequence"] = [
         {"CodingSchemeDesignator": "99DPDW", "CodingSchemeName": "dpdw-tsm bindings of DPDW"},
@@ -46,11 +47,11 @@ def build_monitoring_report(
     return sr.document(template, header, root, [template.plan.ref])
 
 
-def _written(observation: Observation) -> Content:
+def _written(observation: Observation, zone: tzinfo | None) -> Content:
     beam = observation.beam
     return sr.container(
         _OBSERVATION,
-        sr.moment(_TIME, observation.at),
+        sr.moment(_TIME, observation.at.astimezone(zone)),
         sr.number(_DEVIATION, observation.deviation_mm, "mm"),
         *([] if beam is None else [sr.number(_BEAM, beam, "1", "no units")]),
     )
@@ -62,7 +63,8 @@ def read_observations(path: Source) -> tuple[Observation, ...]:
     if _concept(top) != _RESULT:
         raise top.error("is not a monitoring report")
     items = top.items("ContentSequence")
-    return tuple(_read(item) for item in items if _concept(item) == _OBSERVATION)
+    zone = top.text("TimezoneOffsetFromUTC")
+    return tuple(_read(item, zone) for item in items if _concept(item) == _OBSERVATION)
 
 
 def _concept(item: Item) -> Code:
@@ -70,11 +72,11 @@ def _concept(item: Item) -> Code:
     return Code(name.text("CodeValue"), name.text("CodingSchemeDesignator"))
 
 
-def _read(item: Item) -> Observation:
+def _read(item: Item, zone: str) -> Observation:
     children = {_concept(child): child for child in item.items("ContentSequence")}
     values = {concept: child.first("MeasuredValueSequence") for concept, child in children.items()}
     try:
-        at = datetime.strptime(children[_TIME].text("DateTime"), "%Y%m%d%H%M%S.%f%z")
+        at = datetime.strptime(children[_TIME].text("DateTime") + zone, "%Y%m%d%H%M%S.%f%z")
         (deviation_mm,) = values[_DEVIATION].numbers("NumericValue")
     except (KeyError, ValueError) as error:
         raise item.error("has an observation with no time or no deviation") from error

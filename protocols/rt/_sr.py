@@ -11,7 +11,6 @@ from protocols.rt._writing import (
     Template,
     by_study,
     coded,
-    date_time,
     encode,
     stamp,
 )
@@ -54,7 +53,8 @@ def uid(concept: Code, value: str) -> Content:
 
 
 def moment(concept: Code, value: datetime) -> Content:
-    return _item("DATETIME", concept, {"DateTime": date_time(value)}, ())
+    """`value` is in the document's time zone, which is stated once: DCMTK refuses +0000 here."""
+    return _item("DATETIME", concept, {"DateTime": f"{value:%Y%m%d%H%M%S.%f}"}, ())
 
 
 def related(relationship: str, item: Content) -> Content:
@@ -79,6 +79,7 @@ def document(
     content |= {
         "ReferencedPerformedProcedureStepSequence": [],
         "PerformedProcedureCodeSequence": [],
+        "TimezoneOffsetFromUTC": f"{template.now:%z}",
         "CompletionFlag": "COMPLETE",
         "VerificationFlag": "UNVERIFIED",
     }

@@ -13,6 +13,7 @@ from pydicom.uid import (
     RTBeamsTreatmentRecordStorage,
     RTIonBeamsTreatmentRecordStorage,
 )
+from pydicom.valuerep import CUSTOMIZABLE_CHARSET_VR
 
 from protocols._values import Code, InstanceRef, new_uid
 from protocols.rt._file import Item, Source
@@ -57,12 +58,13 @@ def copied(item: Item, *keywords: str) -> Content:
     for keyword in keywords:
         if not item.raw(keyword):
             continue
+        vr = dictionary_VR(keyword)
+        numeric = vr in _NUMERIC
         try:
-            numeric = dictionary_VR(keyword) in _NUMERIC
             value = item.numbers(keyword) if numeric else item.text(keyword)
         except UnreadableObject:
             continue
-        if value:
+        if value and (numeric or vr in CUSTOMIZABLE_CHARSET_VR or str(value).isascii()):
             content[keyword] = value
     return content
 
@@ -120,10 +122,6 @@ def stamp(prefix: str, moment: datetime) -> Content:
     """Return the attributes `prefix`Date and `prefix`Time, in local time."""
     local = moment.astimezone()
     return {f"{prefix}Date": f"{local:%Y%m%d}", f"{prefix}Time": f"{local:%H%M%S.%f}"}
-
-
-def date_time(moment: datetime) -> str:
-    return f"{moment.astimezone():%Y%m%d%H%M%S.%f%z}"
 
 
 class Template:
