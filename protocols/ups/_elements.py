@@ -112,7 +112,7 @@ def _as_text(vr: str, value: Any) -> str:
     if isinstance(value, datetime) and vr == "DT":
         return format_datetime(value)
     if isinstance(value, int | float) and vr == "DS":
-        return format_decimal(value)
+        return getattr(value, "original_string", "") or format_decimal(value)  # pydicom keeps it
     if isinstance(value, Sequence) and not isinstance(value, str):
         return "\\".join(_as_text(vr, part) for part in value)
     return str(value)

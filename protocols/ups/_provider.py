@@ -4,6 +4,7 @@ from collections.abc import Awaitable, Callable, Iterable
 from typing import Protocol
 
 import anyio.lowlevel
+import anyio.to_thread
 import structlog
 
 from protocols import new_uid
@@ -40,6 +41,7 @@ _MALFORMED = {
 _NEVER_GOT = {CHARACTER_SET, *(TAGS[keyword] for keyword in NOT_KEPT)}  # PS3.4 CC.2.7
 _LOCKS = {"TRUE": True, "FALSE": False}
 _STEPS_BETWEEN_YIELDS = 32
+_MAX_INLINE_BYTES = 16 << 10  # reading more than this on the event loop would delay beam events
 
 
 class Backend(Protocol):
@@ -100,7 +102,7 @@ class Provider:
         operation = self._operations.get(request.command)
         if operation is None:
             raise _unrecognized(request)
-        return await operation(request, modernised(_read(request, self._limits)))
+        return await operation(request, modernised(await _read(request, self._limits)))
 
     async def _create(self, request: Request, attributes: Attributes) -> Response:
         uid = request.sop_instance_uid or attributes.text("SOPInstanceUID") or new_uid()
@@ -203,18 +205,21 @@ class EventReceiver:
         """Answer one request, or raise Refused."""
         if request.command is not Command.N_EVENT_REPORT:
             raise _unrecognized(request)
-        event = decode_event(request.type_id, _read(request, self._limits))
+        event = decode_event(request.type_id, await _read(request, self._limits))
         await self._on_event(request.caller, request.sop_instance_uid, event, request.received_at)
         return Response()
 
 
-def _read(request: Request, limits: Limits) -> Attributes:
+async def _read(request: Request, limits: Limits) -> Attributes:
     if request.sop_class_uid and request.sop_class_uid not in SOP_CLASSES:
         is_query = request.command is Command.C_FIND
         status = Status.CLASS_NOT_SUPPORTED if is_query else Status.NO_SUCH_CLASS
         raise Refused(status, "The command names no UPS SOP class")
+    arguments = request.data, request.transfer_syntax, limits.max_sequence_depth
     try:
-        return Attributes.decode(request.data, request.transfer_syntax, limits.max_sequence_depth)
+        if request.data and len(request.data) > _MAX_INLINE_BYTES:
+            return await anyio.to_thread.run_sync(Attributes.decode, *arguments)
+        return Attributes.decode(*arguments)
     except MalformedData as error:
         peer, command = request.caller.ae_title, request.command
         _log.warning("malformed data set", peer=peer, command=command.label, cause=str(error))
