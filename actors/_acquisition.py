@@ -1,0 +1,22 @@
+"""The Patient Positioning Acquisition System (PPAS)."""
+
+from abc import abstractmethod
+
+from actors._adapter import Adapter, Step
+from actors._job import Job
+from protocols.dpdw import Role
+
+
+class AcquisitionAdapter(Adapter):
+    """A device that finds out where the patient lies."""
+
+    role = Role.PPAS
+
+    @abstractmethod
+    async def acquire(self, step: Step) -> None:
+        """Acquire what `step.code` asks for and `step.store` it, with its dose report (RO-22)."""
+
+
+class AcquisitionJob(Job[AcquisitionAdapter]):
+    async def work(self) -> None:
+        await self.adapter.acquire(self.step)

@@ -1,0 +1,99 @@
+"""The Treatment Delivery Device (TDD), as its vendor sees it."""
+
+from abc import abstractmethod
+from collections.abc import Sequence
+from typing import TYPE_CHECKING
+
+import anyio
+
+from actors._adapter import Adapter, Step
+from actors._errors import StepCancelled
+from protocols import rt
+from protocols.dpdw import Role, codes
+from protocols.verification import MachineParameters, Verification
+
+if TYPE_CHECKING:
+    from actors._delivery_job import DeliveryJob
+
+
+class TreatmentBeam:
+    """A beam to deliver. Metersets are positions within the planned beam, in `unit`."""
+
+    def __init__(self, job: "DeliveryJob", planned: rt.Beam, span: rt.Span) -> None:
+        self._job = job
+        self.step: Step = job.step
+        self.number = planned.number
+        self.name = planned.name
+        self.unit = planned.unit
+        self.planned_meterset = planned.meterset
+        self.start_meterset = span.start_meterset
+        """Above zero when an earlier step delivered part of the beam."""
+        self.end_meterset = span.end_meterset
+        self.meterset = span.start_meterset
+        """Where the beam stands: `beam_on` goes on from here."""
+        self.gated = job.config.takes_events
+        """Whether the session manager grants and holds this beam; not so if the device polls."""
+        self.grant_ms: float | None = None
+        """The round trip of the latest request for beam-on that was granted."""
+
+    async def report_meterset(self, meterset: float) -> None:
+        """Say how far the beam has come. This never waits for the network."""
+        self._job.advance(self, meterset)
+        await anyio.lowlevel.checkpoint()
+
+
+class DeliveryAdapter(Adapter):
+    """A machine that delivers beams.
+
+    For each beam the order is `prepare_beam`, verification if the step asks for it, and then
+    `beam_on` and `beam_off` as often as it takes to reach the beam's end.
+    """
+
+    role = Role.TDD
+
+    async def prepare(self, step: Step, beams: Sequence[TreatmentBeam]) -> None:
+        """Load the plan, and return when the therapist starts the treatment."""
+
+    async def prepare_beam(self, beam: TreatmentBeam) -> None:
+        """Bring the machine into position for a beam. The beam must stay off."""
+
+    @abstractmethod
+    async def beam_on(self, beam: TreatmentBeam) -> None:
+        """Radiate from `beam.meterset`, and return at `beam.end_meterset`.
+
+        This is called only with the session manager's grant, and is cancelled when the beam must
+        be held. To return short of the end is an equipment failure.
+        """
+
+    @abstractmethod
+    async def beam_off(self, beam: TreatmentBeam) -> float:
+        """Make sure that the beam is off, and return the meterset that it has reached.
+
+        This follows every `beam_on`, however that ended, and is never cancelled. On a hold it is
+        also called at once, without waiting for `beam_on` to end, so it must bear repeating.
+        """
+
+    async def adapt(self, beam: TreatmentBeam) -> str:
+        """Adapt the held beam to the patient's new position, and say how, for the record."""
+        raise StepCancelled("The machine cannot adapt a beam", codes.RESOURCE_INADEQUATE)
+
+    async def machine_parameters(
+        self, beam: TreatmentBeam, planned: MachineParameters
+    ) -> MachineParameters:
+        """Read how the machine is set, for the verifier (DCM 121727): `planned`, with its values."""
+        raise StepCancelled("The machine has no external verification", codes.RESOURCE_INADEQUATE)
+
+    async def not_verified(self, beam: TreatmentBeam, verification: Verification) -> bool:
+        """Return True to verify again, after an adjustment or an override; False cancels."""
+        return False
+
+    async def recover_meterset(self, beam_number: int) -> float | None:
+        """Read the backup counter, after a restart or a failed `beam_off` left the dose unknown.
+
+        With None, the record gives the last meterset reported and the termination UNKNOWN.
+        """
+        return None
+
+    async def amend_record(self, record: bytes) -> bytes:
+        """Add to the treatment record, or replace it. If this fails, `record` is stored."""
+        return record

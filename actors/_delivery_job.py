@@ -1,0 +1,298 @@
+"""A Treat step: the beams in order, each through the gate, and a record of whatever happened."""
+
+import math
+from contextlib import AsyncExitStack
+from dataclasses import replace
+from functools import partial
+
+import anyio
+
+from actors._adapter import Input
+from actors._delivery import DeliveryAdapter, TreatmentBeam
+from actors._errors import EquipmentFailure, StepCancelled
+from actors._gate import Gate
+from actors._job import Job, Workplace, now
+from actors._ledger import Dose, Entry
+from protocols import rt
+from protocols.dpdw import Resolution, Signal, codes
+from protocols.rt import Termination
+from protocols.ups import Event, ProgressReport
+from protocols.verification import MachineParameters, VerificationClient
+
+_NEARLY_DONE_PERCENT = 99.99
+_BARELY_BEGUN_PERCENT = 0.01
+
+
+class DeliveryJob(Job[DeliveryAdapter]):
+    def __init__(self, place: Workplace, adapter: DeliveryAdapter, entry: Entry) -> None:
+        super().__init__(place, adapter, entry)
+        self._gate = Gate(self)
+        self._radiating: TreatmentBeam | None = None
+        self._must_adapt = False
+        self._adaptation = ""
+        if entry.beam is not None and self.config.takes_events:
+            self._gate.owe_off(entry.beam)
+
+    def notice(self, uid: str, event: Event) -> None:
+        super().notice(uid, event)
+        if isinstance(event, ProgressReport):
+            signal = Signal.from_progress(event.progress)
+            self._gate.hear(uid, signal)
+            self._must_adapt = self._must_adapt or signal.resolution is Resolution.ADAPT
+
+    def link_lost(self) -> None:
+        self._gate.link_lost()
+
+    async def choose_plan(self, plans: list[Input]) -> Input:
+        if len(plans) == 1:
+            return plans[0]
+        instruction = await self._read_instruction()
+        return next((p for p in plans if p.ref.sop_instance_uid == instruction.plan_uid), plans[0])
+
+    async def work(self) -> None:
+        dose, beams = await self._read_orders()
+        await self.adapter.prepare(self.step, beams)
+        async with AsyncExitStack() as stack:
+            verifier = None
+            if self.step.code == codes.TREAT_EXTERNALLY_VERIFIED:
+                verifier = await stack.enter_async_context(self._verifier(dose))
+            for beam in beams:
+                await self.adapter.prepare_beam(beam)
+                overrides = await self._verify(verifier, dose, beam) if verifier else ()
+                await self._deliver(dose, beam, overrides)
+                if beam is beams[-1]:
+                    self.entry.percent = 100.0
+                    await self.save()
+                self._gate.deactivate()
+                await self._gate.settle()
+
+    async def resume(self) -> None:
+        if self.entry.percent < 100:
+            await super().resume()
+
+    async def wind_up(self) -> None:
+        dose = self.entry.dose
+        if not (dose and dose.spans):
+            return
+        if dose.spans[-1].termination is Termination.UNKNOWN:
+            await self._recover(dose)
+        why = self.entry.cancellation
+        by_operator = why and why.code != codes.EQUIPMENT_FAILURE
+        if by_operator and dose.spans[-1].termination is Termination.MACHINE:
+            dose.spans[-1] = replace(dose.spans[-1], termination=Termination.OPERATOR)
+        build = partial(
+            rt.build_record,
+            fraction=dose.fraction,
+            fraction_group=dose.fraction_group,
+            study_uid=self.step.study_uid,
+        )
+        record = await anyio.to_thread.run_sync(build, dose.spans, self.path(dose.plan))
+        try:
+            amended = await self.adapter.amend_record(record)
+            if amended is not record:
+                await anyio.to_thread.run_sync(rt.read_record, amended)
+                record = amended
+        except Exception:
+            self.log.exception("the record could not be amended, and is stored as it was")
+        await self.keep(record)
+
+    async def settle(self) -> None:
+        self._gate.deactivate()
+        await self._gate.settle()
+
+    def advance(self, beam: TreatmentBeam, meterset: float) -> None:
+        """Take in a reading of the counter. One that comes after the beam is off is stale."""
+        dose = self.entry.dose
+        if dose is None or beam is not self._radiating:
+            return
+        slack = rt.meterset_tolerance(beam.planned_meterset, beam.unit)
+        if not (_is_number(meterset) and meterset >= beam.meterset - slack):
+            raise EquipmentFailure(
+                f"Beam {beam.number}: the counter read {meterset!r} after {beam.meterset:g}"
+            )
+        beam.meterset = max(float(meterset), beam.meterset)
+        dose.spans[-1] = replace(dose.spans[-1], end_meterset=beam.meterset)
+        self.set_progress(min(dose.percent, _NEARLY_DONE_PERCENT))
+
+    async def _read_instruction(self) -> rt.Instruction:
+        paths = [each.path for each in self.inputs if rt.is_instruction(each.ref)]
+        if len(paths) != 1:
+            reason = f"The step has {len(paths)} delivery instructions among its inputs, not one"
+            raise StepCancelled(reason, codes.RESOURCE_INADEQUATE)
+        return await anyio.to_thread.run_sync(rt.read_instruction, paths[0])
+
+    async def _read_orders(self) -> tuple[Dose, list[TreatmentBeam]]:
+        """Work out what to deliver. Other mismatches are the operator's, who may have overridden."""
+        plan, instruction = self.plan, await self._read_instruction()
+        for mismatch in rt.check_inputs(self.step.patient, plan, instruction):
+            if not mismatch.overridable or instruction.plan_uid != plan.ref.sop_instance_uid:
+                raise StepCancelled(f"Not treated: {mismatch.message}", codes.WRONG_WORKLIST_ENTRY)
+            self.log.warning("the step's inputs disagree", cause=mismatch.message)
+        try:
+            spans = rt.spans_to_deliver(plan, instruction)
+        except ValueError as error:
+            raise StepCancelled(f"Not treated: {error}", codes.INCORRECT_PROCEDURE) from None
+        stated = {task.fraction_group for task in instruction.tasks}
+        groups = [g for g in plan.fraction_groups if all(g.beam(span.beam) for span in spans)]
+        group = next((each for each in groups if each.number in stated), next(iter(groups), None))
+        beams = [
+            TreatmentBeam(self, planned, span)
+            for span in spans
+            if group and (planned := group.beam(span.beam))
+        ]
+        beams = [beam for beam in beams if not _is_done(beam)]
+        if not (beams and group) or instruction.fraction is None:
+            raise StepCancelled("The instruction has no beam to treat", codes.INCORRECT_PROCEDURE)
+        before = sum(beam.delivered for beam in rt.account(plan, instruction, ()).beams)
+        whole = before + sum(beam.end_meterset - beam.start_meterset for beam in beams)
+        self.entry.dose = Dose(plan.ref, instruction.fraction, group.number, before, whole)
+        return self.entry.dose, beams
+
+    def _verifier(self, dose: Dose) -> VerificationClient:
+        config = self.config
+        if config.verifier is None:
+            reason = "The step needs a Machine Parameter Verifier, and the machine has none set"
+            raise StepCancelled(reason, codes.RESOURCE_INADEQUATE)
+        return VerificationClient(
+            config.ae_title,
+            config.verifier,
+            dose.plan,
+            self.step.patient.id,
+            dose.fraction_group,
+            limits=config.limits,
+            tap=config.tap,
+        )
+
+    async def _verify(
+        self, verifier: VerificationClient, dose: Dose, beam: TreatmentBeam
+    ) -> tuple[rt.Override, ...]:
+        """Return the overrides under which the beam may be treated, or raise (PS3.4 DD)."""
+        read = partial(
+            MachineParameters.from_plan,
+            start_meterset=beam.start_meterset,
+            fraction_group=dose.fraction_group,
+        )
+        planned = await anyio.to_thread.run_sync(read, self.step.plan_path, beam.number)
+        while True:
+            result = await verifier.verify(await self.adapter.machine_parameters(beam, planned))
+            if result.may_treat:
+                return tuple(
+                    rt.Override(each.operator, each.reason, each.selector.keyword)
+                    for each in result.overridden
+                )
+            if not await self.adapter.not_verified(beam, result):
+                raise EquipmentFailure(f"Beam {beam.number} is {result}")
+
+    async def _deliver(
+        self, dose: Dose, beam: TreatmentBeam, overrides: tuple[rt.Override, ...]
+    ) -> None:
+        self.entry.beam = beam.number
+        await self.send_progress()
+        if beam.gated:
+            self._gate.select(beam.number)
+        start = beam.start_meterset
+        unbegun = rt.Span(beam.number, start, start, overrides=overrides)
+        while not _is_done(beam):
+            if beam.gated:
+                await self._wait_for_gate(beam)
+            await self._burst(dose, beam, unbegun)
+
+    async def _wait_for_gate(self, beam: TreatmentBeam) -> None:
+        while True:
+            await self._gate.wait(interrupted=lambda: self._must_adapt)
+            if not self._must_adapt:
+                return
+            self._must_adapt = False
+            self._adaptation = await self.adapter.adapt(beam) or "Adapted"
+
+    async def _burst(self, dose: Dose, beam: TreatmentBeam, unbegun: rt.Span) -> None:
+        """Ask for beam-on once, and radiate until the beam's end or a hold."""
+        gate, earlier = self._gate, list(dose.spans)
+        resumed = bool(earlier) and earlier[-1].beam == beam.number
+        span = dose.spans.pop() if resumed else replace(unbegun, started=now())
+        dose.spans.append(
+            replace(span, termination=Termination.UNKNOWN, adaptation=self._adaptation)
+        )
+        gate.may_have_granted, may_radiate, is_known = False, False, True
+        try:
+            await self.save()
+            await anyio.lowlevel.checkpoint()
+            beam.grant_ms = await gate.ask() if beam.gated else None
+            may_radiate = not beam.gated or (beam.grant_ms is not None and not gate.held)
+            if may_radiate:
+                self._radiating, is_known = beam, False
+                try:
+                    was_held = await self._radiate(beam)
+                finally:
+                    with anyio.CancelScope(shield=True):
+                        self.advance(beam, await self.adapter.beam_off(beam))
+                        is_known = True
+        finally:
+            self._radiating = None
+            if not (may_radiate or gate.may_have_granted):
+                dose.spans[:] = earlier
+            elif is_known:
+                ending = Termination.NORMAL if _is_done(beam) else Termination.MACHINE
+                dose.spans[-1] = replace(dose.spans[-1], termination=ending, ended=now())
+            if gate.may_have_granted:
+                await gate.off()
+            await self.save()
+        if may_radiate:
+            _check_end(beam, was_held=was_held)
+        elif beam.grant_ms is None:
+            await gate.pause()
+
+    async def _radiate(self, beam: TreatmentBeam) -> bool:
+        """Run `beam_on`. Return True if the beam had to be held."""
+        returned = anyio.Event()
+
+        async def run() -> None:
+            try:
+                if not (beam.gated and self._gate.held):
+                    await self.adapter.beam_on(beam)
+            finally:
+                returned.set()
+                self.place.room.changes.notify()
+
+        async with anyio.create_task_group() as tasks:
+            tasks.start_soon(run)
+            try:
+                await self.place.room.changes.until(lambda: returned.is_set() or self._gate.held)
+            finally:
+                if not returned.is_set():  # A hook in a thread, say, cannot be interrupted.
+                    tasks.cancel_scope.cancel()
+                    with anyio.CancelScope(shield=True):
+                        await self.adapter.beam_off(beam)
+        return self._gate.held
+
+    async def _recover(self, dose: Dose) -> None:
+        span = dose.spans[-1]
+        try:
+            meterset = await self.adapter.recover_meterset(span.beam)
+        except Exception:
+            self.log.exception("the backup counter could not be read")
+            meterset = None
+        if meterset is not None and _is_number(meterset) and meterset >= span.end_meterset:
+            ending = Termination.MACHINE
+            dose.spans[-1] = replace(span, end_meterset=float(meterset), termination=ending)
+            self.entry.percent = min(dose.percent, 100.0)
+        else:  # Zero would tell the TMS that nothing was delivered.
+            self.entry.percent = max(self.entry.percent, _BARELY_BEGUN_PERCENT)
+
+
+def _is_number(reading: object) -> bool:
+    return isinstance(reading, int | float) and math.isfinite(reading)
+
+
+def _is_done(beam: TreatmentBeam) -> bool:
+    slack = rt.meterset_tolerance(beam.planned_meterset, beam.unit)
+    return beam.meterset >= beam.end_meterset - slack
+
+
+def _check_end(beam: TreatmentBeam, *, was_held: bool) -> None:
+    slack = rt.meterset_tolerance(beam.planned_meterset, beam.unit)
+    where = f"{beam.meterset:g} of {beam.end_meterset:g} {beam.unit}"
+    if beam.meterset > beam.end_meterset + slack:
+        raise EquipmentFailure(f"Beam {beam.number} ran past its end, to {where}")
+    if not (was_held or _is_done(beam)):
+        raise EquipmentFailure(f"Beam {beam.number} stopped by itself at {where}")

@@ -1,0 +1,26 @@
+"""How a device's own code ends a step early."""
+
+from protocols import Code
+from protocols.dpdw import codes
+
+
+class StepCancelled(Exception):
+    """Raise from a hook to cancel the step, with a reason for the operator and its code."""
+
+    def __init__(self, reason: str, code: Code = codes.UNSPECIFIED) -> None:
+        super().__init__(reason)
+        self.code = code
+
+
+class EquipmentFailure(StepCancelled):
+    """A fault that the device knows. Any other exception counts as one, and logs a traceback."""
+
+    def __init__(self, reason: str) -> None:
+        super().__init__(reason, codes.EQUIPMENT_FAILURE)
+
+
+def first_cause(error: BaseException) -> BaseException:
+    """Look inside the groups that task groups wrap around an exception."""
+    while isinstance(error, BaseExceptionGroup):
+        error = error.exceptions[0]
+    return error

@@ -1,0 +1,251 @@
+"""The steps that a device has in hand: who performs each, and in what order."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from datetime import timedelta
+from typing import Any, TypeVar
+
+import anyio
+import structlog
+from anyio.abc import TaskGroup
+
+from actors._acquisition import AcquisitionAdapter, AcquisitionJob
+from actors._adapter import Adapter
+from actors._delivery import DeliveryAdapter
+from actors._delivery_job import DeliveryJob
+from actors._job import Job, Workplace, now
+from actors._ledger import Entry
+from actors._monitoring import MonitoringAdapter
+from actors._monitoring_job import MonitoringJob, MonitorsRegistrationJob
+from actors._observer import ObserverAdapter, summary
+from actors._peers import is_absence, is_passing
+from actors._positioning import PositioningAdapter, PositioningJob
+from actors._registration import RegistrationAdapter, RegistrationJob
+from actors._room import in_order
+from actors._waiting import Changes, pauses_s
+from protocols import InstanceRef, new_uid, rt
+from protocols.dpdw import Kind, Role, codes, kind_of
+from protocols.net import DicomError, Refused
+from protocols.ups import Cancellation, State, Workitem, changes
+
+log = structlog.get_logger()
+
+A = TypeVar("A", bound=Adapter)
+
+_PERFORMERS: dict[Kind, tuple[type[Adapter], type[Job[Any]]]] = {
+    Kind.SETUP: (PositioningAdapter, PositioningJob),
+    Kind.ACQUISITION: (AcquisitionAdapter, AcquisitionJob),
+    Kind.REGISTRATION: (RegistrationAdapter, RegistrationJob),
+    Kind.ADJUSTMENT: (PositioningAdapter, PositioningJob),
+    Kind.MONITORING: (MonitoringAdapter, MonitoringJob),
+    Kind.TREATMENT: (DeliveryAdapter, DeliveryJob),
+    Kind.BRACHY: (DeliveryAdapter, Job),
+}
+_POSITIONING = (Kind.SETUP, Kind.ACQUISITION, Kind.REGISTRATION, Kind.ADJUSTMENT)
+_SESSION_GAP = timedelta(hours=2)
+_STEPS_REMEMBERED = 1000
+
+
+class Jobs:
+    def __init__(self, place: Workplace, tasks: TaskGroup) -> None:
+        self._place = place
+        self._tasks = tasks
+        self._log = log.bind(device=place.config.ae_title)
+        self._finished: dict[str, None] = {}
+        self._claim_pauses = pauses_s(place.config.retry_s)
+        self.in_hand: dict[str, Job[Any]] = {}
+        self._changes = Changes()
+
+    async def idle(self) -> None:
+        await self._changes.until(lambda: not self.in_hand)
+
+    async def recover(self) -> None:
+        """Take up what an earlier run left, and delete the objects that nothing refers to."""
+        place = self._place
+        entries = await anyio.to_thread.run_sync(place.ledger.load)
+        if not place.ledger.damaged:
+            needed = set().union(*(entry.object_uids for entry in entries))
+            for ref in await anyio.to_thread.run_sync(place.objects.refs):
+                if ref.sop_instance_uid not in needed:
+                    await place.objects.remove(ref.sop_instance_uid)
+        for entry in entries:
+            job = self.in_hand[entry.item.uid] = self._job(entry)
+            job.log.warning("taking up a step from before the restart")
+            self._tasks.start_soon(self._take_up, job)
+
+    async def offer(self, items: Sequence[Workitem]) -> None:
+        """Start on those of the worklist's steps that are ours to start now."""
+        profile = self._place.config.profile
+        if profile != "dpdw" and any(not job.entry.ended for job in self.in_hand.values()):
+            return
+        waiting = [
+            item
+            for item in in_order(items)
+            if item.state is State.SCHEDULED
+            and item.uid not in self.in_hand.keys() | self._finished.keys()
+            and (profile != "tdw2" or self._performer(item))
+        ]
+        for index, item in enumerate(waiting):
+            if _is_ready(item) and await self._is_wanted(item):
+                batch = _one_session(waiting[index:]) if profile == "ipdw" else [item]
+                self._start(batch)
+                if profile != "dpdw":
+                    return
+
+    def _start(self, items: Sequence[Workitem]) -> None:
+        if not self._place.peers.closing:
+            jobs = [self._job(Entry(item, new_uid(), now())) for item in items]
+            self.in_hand.update((job.uid, job) for job in jobs)
+            self._tasks.start_soon(self._run, jobs)
+
+    async def _is_wanted(self, item: Workitem) -> bool:
+        adapter, _ = self._performer(item) or self._stand_in()
+        try:
+            return not isinstance(adapter, ObserverAdapter) and await adapter.wants(summary(item))
+        except Exception:
+            self._log.exception("`wants` raised an exception: the step is left", step=item.uid)
+            return False
+
+    def _job(self, entry: Entry) -> Job[Any]:
+        adapter, kind_of_job = self._performer(entry.item) or self._stand_in()
+        return kind_of_job(self._place, adapter, entry)
+
+    def _stand_in(self) -> tuple[Adapter, type[Job[Any]]]:
+        """A step that no adapter knows is claimed and declined, so that nobody waits for it."""
+        adapters = self._place.adapters
+        return min(adapters, key=lambda each: isinstance(each, ObserverAdapter)), Job
+
+    def _performer(self, item: Workitem) -> tuple[Adapter, type[Job[Any]]] | None:
+        kind = kind_of(item.code)
+        if kind is Kind.REGISTRATION and (monitors := self._adapters(MonitoringAdapter)):
+            before = self._place.room.before(item.uid)
+            follows_monitoring = before and kind_of(before.code) is Kind.MONITORING
+            if follows_monitoring or not self._adapters(RegistrationAdapter):
+                return monitors[0], MonitorsRegistrationJob
+        if kind in _PERFORMERS:
+            base, kind_of_job = _PERFORMERS[kind]
+            for_aux = self._place.config.ae_title in (station.value for station in item.stations)
+            if able := self._adapters(base):
+                return min(able, key=lambda a: (a.role is Role.PPD_AUX) != for_aux), kind_of_job
+        for adapter in self._place.adapters:
+            if item.code and item.code.value in adapter.codes:
+                return adapter, Job
+        return None
+
+    def _adapters(self, base: type[A]) -> list[A]:
+        return [each for each in self._place.adapters if isinstance(each, base)]
+
+    async def _take_up(self, job: Job[Any]) -> None:
+        """The record comes first: it must not wait for a session manager that may be away."""
+        entry = job.entry
+        if entry.ended is None:
+            if entry.dose is None and not await self._claim(job):
+                return
+            await job.perform(restarted=True)
+        await self._conclude(job)
+
+    async def _run(self, jobs: list[Job[Any]]) -> None:
+        """Claim every step first (RO-19), then perform them in order."""
+        claimed: list[Job[Any]] = []
+        for job in jobs:
+            if len(claimed) < jobs.index(job):
+                await self._forget(job)
+            elif await self._claim(job):
+                claimed.append(job)
+        self._give_couch_to_lone_registration(claimed)
+        for before, job in zip([None, *claimed], claimed, strict=False):
+            if before:
+                await self._carry_over(before, job)
+            await job.perform()
+            await self._conclude(job)
+
+    async def _claim(self, job: Job[Any]) -> bool:
+        try:
+            await job.claim()
+        except (DicomError, OSError) as error:
+            job.log.warning("step could not be claimed", cause=str(error))
+            if isinstance(error, DicomError) and is_absence(error):
+                self._release(job)  # We are closing. The claim may stand, so the entry stays.
+                return False
+            await self._forget(job)
+            if not isinstance(error, Refused) or is_passing(error):
+                self._tasks.start_soon(self._ask_again_later)
+            return False
+        self._claim_pauses = pauses_s(self._place.config.retry_s)
+        return True
+
+    async def _ask_again_later(self) -> None:
+        await anyio.sleep(next(self._claim_pauses))
+        self._place.room.ask_again()
+
+    def _give_couch_to_lone_registration(self, jobs: list[Job[Any]]) -> None:
+        for job, after in zip(jobs, [*jobs[1:], None], strict=False):
+            adjusts_next = after and kind_of(after.step.code) is Kind.ADJUSTMENT
+            if isinstance(job, RegistrationJob) and not adjusts_next:
+                job.couch = next(iter(self._adapters(PositioningAdapter)), None)
+
+    async def _carry_over(self, before: Job[Any], job: Job[Any]) -> None:
+        """An integrated machine passes results on, and stops a session that has gone wrong."""
+        why, kind = before.entry.cancellation, kind_of(before.step.code)
+        if why and (kind not in (Kind.REVIEW, Kind.OTHER) or why.code != codes.INCORRECT_PROCEDURE):
+            reason = why.reason if why.reason.startswith("After ") else None
+            job.stop(Cancellation(why.code, reason or f"After {before.step.label}: {why.reason}"))
+        elif kind in _POSITIONING and kind_of(job.step.code) in _POSITIONING:
+            item = job.entry.item
+            inputs: list[InstanceRef] = [*item.inputs, *(o.ref for o in before.entry.outputs)]
+            if not any(map(rt.is_plan, inputs)):
+                inputs += filter(rt.is_plan, before.entry.item.inputs)
+            job.entry.item = replace(
+                item, attributes=item.attributes.merged(changes(inputs=inputs))
+            )
+
+    async def _conclude(self, job: Job[Any]) -> None:
+        if not await job.conclude():
+            self._release(job)
+            return
+        self._finished[job.uid] = None
+        if len(self._finished) > _STEPS_REMEMBERED:
+            del self._finished[next(iter(self._finished))]
+        await self._forget(job)
+        if self.in_hand:
+            self._place.room.ask_again()
+
+    async def _forget(self, job: Job[Any]) -> None:
+        place = self._place
+        try:
+            await place.ledger.remove(job.entry)
+            async with place.tidying:
+                others = (
+                    each.entry.object_uids for each in self.in_hand.values() if each is not job
+                )
+                for uid in job.entry.object_uids.difference(*others):
+                    await place.objects.remove(uid)
+        except OSError as error:
+            job.log.error("the step's files could not be deleted", cause=str(error))
+        self._release(job)
+
+    def _release(self, job: Job[Any]) -> None:
+        del self.in_hand[job.uid]
+        self._changes.notify()
+
+
+def _is_ready(item: Workitem) -> bool:
+    """A TMS need not return Input Readiness State."""
+    return item.completed_for_service(now()).ready
+
+
+def _one_session(items: Sequence[Workitem]) -> list[Workitem]:
+    """The first step, with those that follow it for the same patient and visit."""
+    first, *others = items
+    session = [first]
+    for item in others:
+        if (item.patient.id, item.treatment_session_uid) != (
+            first.patient.id,
+            first.treatment_session_uid,
+        ):
+            continue
+        last, start = session[-1].scheduled_start, item.scheduled_start
+        if last and start and start - last > _SESSION_GAP:
+            break
+        session.append(item)
+    return session
