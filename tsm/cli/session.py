@@ -1,6 +1,7 @@
 """`tsm session`."""
 
 import os
+import stat
 import sys
 from datetime import datetime
 from pathlib import Path
@@ -156,6 +157,8 @@ def report(
     except OSError as error:
         raise BadInput(f"{out} cannot be written: {error.strerror}") from error
     with os.fdopen(descriptor, "wb") as file:
+        if stat.S_ISREG(os.fstat(descriptor).st_mode):
+            os.fchmod(descriptor, 0o600)  # it may have been there before
         file.write(content)
     if as_json:
         print_json({"report": out})
