@@ -115,6 +115,12 @@ async def stock_scp(contexts, handlers=(), tls=None, roles=(None, None), **setti
                 await anyio.to_thread.run_sync(stop)
 
 
+def keep_answers_from_reactor(association):
+    """pynetdicom pauses its reactor thread too loosely, so it can swallow a quick answer."""
+    get_msg = association.dimse.get_msg
+    association.dimse.get_msg = lambda block=False: get_msg(block) if block else (None, None)
+
+
 async def stock_scu(server, contexts, work, **options):
     """Run `work(association)` on a stock association, release it and return the result."""
 
@@ -124,6 +130,7 @@ async def stock_scu(server, contexts, work, **options):
             ae.add_requested_context(abstract_syntax, syntaxes)
         association = ae.associate(HOST, server.port, ae_title="SCP", **options)
         assert association.is_established
+        keep_answers_from_reactor(association)
         try:
             return work(association)
         finally:

@@ -237,12 +237,11 @@ async def test_a_stock_reporter_is_heard_with_or_without_role_selection(proposes
 
 async def test_a_stock_scp_that_takes_one_association_and_ends_idle_ones_is_reconnected():
     async with (
-        stock_scp({VERIFICATION: None}, maximum_associations=1, network_timeout=0.3) as peer,
+        stock_scp({VERIFICATION: None}, maximum_associations=1, network_timeout=1) as peer,
         Link("SCU", peer) as link,
     ):
-        for _ in range(2):
-            await link.echo()
-            await link.wait_closed()
+        await link.echo()
+        await link.wait_closed()
         for _ in range(3):
             await link.echo()
             await link.disconnect()

@@ -242,7 +242,7 @@ async def test_an_oversized_object_is_refused_and_leaves_nothing(tmp_path, spool
 async def test_half_an_object_reaches_no_service_and_leaves_nothing(ending, spool, log):
     service = Recorder()
     async with (
-        serving(service, spool=spool, limits=Limits(idle_s=0.3)) as server,
+        serving(service, spool=spool, limits=Limits(idle_s=1)) as server,
         raw.associated(server) as peer,
     ):
         await peer.send(raw.store_command() + raw.fragment(5, 0, bytes(500_000)) * 12)

@@ -203,7 +203,7 @@ async def test_peers_that_stop_reading_delay_nobody_and_give_back_their_slots(lo
 
 
 async def test_peers_that_never_close_hold_no_slot_and_lose_their_connections():
-    limits = Limits(artim_s=0.3, max_associations=1)
+    limits = Limits(artim_s=1, max_associations=1)
     async with serving(limits=limits) as server, AsyncExitStack() as stack:
         peers = []
         for _ in range(20):

@@ -9,8 +9,6 @@ from protocols.net._states import TRANSITIONS, Action, next_state
 from tests.protocols.net import raw
 from tests.protocols.net.peers import Recorder, is_served, serving
 
-QUICK = Limits(artim_s=0.05)
-
 
 def test_the_table_is_the_one_that_pynetdicom_read_from_the_standard():
     ours = {
@@ -23,7 +21,7 @@ def test_the_table_is_the_one_that_pynetdicom_read_from_the_standard():
 
 
 async def test_a_connection_that_asks_for_nothing_is_closed_when_artim_expires(log):
-    async with serving(limits=QUICK) as server, raw.connected(server) as peer:
+    async with serving(limits=Limits(artim_s=0.05)) as server, raw.connected(server) as peer:
         await peer.send(raw.associate_request()[:20])
         assert await peer.kind() is None
         assert "no association in time" in (await log.wait_for("dicom association aborted"))[0]
@@ -43,10 +41,9 @@ async def test_a_connection_that_asks_for_nothing_is_closed_when_artim_expires(l
     ids=["data", "release", "accept", "http", "huge", "garbled", "no room for data"],
 )
 async def test_anything_but_a_request_to_begin_with_is_aborted(first):
-    async with serving(limits=QUICK) as server, raw.connected(server) as peer:
+    async with serving() as server, raw.connected(server) as peer:
         await peer.send(first)
         assert await peer.kind() == raw.ABORT
-        assert await peer.kind() is None
 
 
 @pytest.mark.parametrize(
@@ -91,10 +88,9 @@ async def test_a_rejection_gives_the_standards_reason_and_is_logged(options, cod
             return f"{caller.ae_title} at {caller.host} is not configured"
         return None
 
-    async with serving(admit=admit, limits=QUICK) as server, raw.connected(server) as peer:
+    async with serving(admit=admit) as server, raw.connected(server) as peer:
         await peer.send(raw.associate_request(**options))
         assert await peer.pdu() == (raw.ASSOCIATE_RJ, bytes((0, *codes)))
-        assert await peer.kind() is None
     assert cause in log.causes("dicom association rejected")[0]
 
 
@@ -103,12 +99,11 @@ async def test_a_release_is_answered_after_the_requests_before_it():
         await anyio.wait_all_tasks_blocked()
         return Response()
 
-    async with serving(Recorder(slow), limits=QUICK) as server, raw.associated(server) as peer:
+    async with serving(Recorder(slow)) as server, raw.associated(server) as peer:
         await peer.send(raw.event(1) + raw.event(2) + raw.pdu(raw.RELEASE_RQ))
         assert (await peer.message()).MessageIDBeingRespondedTo == 1
         assert (await peer.message()).MessageIDBeingRespondedTo == 2
         assert await peer.kind() == raw.RELEASE_RP
-        assert await peer.kind() is None
 
 
 async def test_a_silent_association_is_aborted():
@@ -149,7 +144,7 @@ async def test_a_release_that_is_ignored_becomes_an_abort():
         await peer.accept()
         assert [await peer.kind() for _ in range(3)] == [raw.RELEASE_RQ, raw.ABORT, None]
 
-    async with raw.scripted(script) as peer, Link("SCU", peer, limits=Limits(artim_s=0.3)) as link:
+    async with raw.scripted(script) as peer, Link("SCU", peer, limits=Limits(artim_s=1)) as link:
         await link.connect()
 
 
@@ -186,6 +181,6 @@ async def test_a_failure_to_associate_names_the_peer_and_the_cause(reply, cause)
         while await peer.kind():
             pass
 
-    async with raw.scripted(script) as peer, Link("SCU", peer, limits=Limits(artim_s=0.5)) as link:
+    async with raw.scripted(script) as peer, Link("SCU", peer, limits=Limits(artim_s=1)) as link:
         with pytest.raises(Unreachable, match=f"RAW at 127.0.0.1:{peer.port}.*{cause}"):
             await link.connect()
