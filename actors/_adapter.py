@@ -1,5 +1,7 @@
 """What every role shares: the base class, and the step that its hooks are given."""
 
+# ruff: noqa: B027 (a hook that does nothing is one that a vendor may leave out)
+
 import inspect
 import math
 from abc import ABC

@@ -80,7 +80,7 @@ class DeliveryAdapter(Adapter):
     async def machine_parameters(
         self, beam: TreatmentBeam, planned: MachineParameters
     ) -> MachineParameters:
-        """Read how the machine is set, for the verifier (DCM 121727): `planned`, with its values."""
+        """For the verifier (DCM 121727): `planned`, with the values that the machine is set to."""
         raise StepCancelled("The machine has no external verification", codes.RESOURCE_INADEQUATE)
 
     async def not_verified(self, beam: TreatmentBeam, verification: Verification) -> bool:

@@ -122,7 +122,7 @@ class DeliveryJob(Job[DeliveryAdapter]):
         return await anyio.to_thread.run_sync(rt.read_instruction, paths[0])
 
     async def _read_orders(self) -> tuple[Dose, list[TreatmentBeam]]:
-        """Work out what to deliver. Other mismatches are the operator's, who may have overridden."""
+        """Work out what to deliver. Lesser mismatches are for the operator to override."""
         plan, instruction = self.plan, await self._read_instruction()
         for mismatch in rt.check_inputs(self.step.patient, plan, instruction):
             if not mismatch.overridable or instruction.plan_uid != plan.ref.sop_instance_uid:

@@ -3,24 +3,22 @@
 from collections.abc import Sequence
 from dataclasses import replace
 from datetime import timedelta
-from typing import Any, TypeVar
+from typing import Any
 
 import anyio
 import structlog
 from anyio.abc import TaskGroup
 
-from actors._acquisition import AcquisitionAdapter, AcquisitionJob
+from actors._acquisition import AcquisitionJob
 from actors._adapter import Adapter
-from actors._delivery import DeliveryAdapter
 from actors._delivery_job import DeliveryJob
 from actors._job import Job, Workplace, now
 from actors._ledger import Entry
-from actors._monitoring import MonitoringAdapter
 from actors._monitoring_job import MonitoringJob, MonitorsRegistrationJob
 from actors._observer import ObserverAdapter, summary
 from actors._peers import is_absence, is_passing
 from actors._positioning import PositioningAdapter, PositioningJob
-from actors._registration import RegistrationAdapter, RegistrationJob
+from actors._registration import RegistrationJob
 from actors._room import in_order
 from actors._waiting import Changes, pauses_s
 from protocols import InstanceRef, new_uid, rt
@@ -30,16 +28,14 @@ from protocols.ups import Cancellation, State, Workitem, changes
 
 log = structlog.get_logger()
 
-A = TypeVar("A", bound=Adapter)
-
-_PERFORMERS: dict[Kind, tuple[type[Adapter], type[Job[Any]]]] = {
-    Kind.SETUP: (PositioningAdapter, PositioningJob),
-    Kind.ACQUISITION: (AcquisitionAdapter, AcquisitionJob),
-    Kind.REGISTRATION: (RegistrationAdapter, RegistrationJob),
-    Kind.ADJUSTMENT: (PositioningAdapter, PositioningJob),
-    Kind.MONITORING: (MonitoringAdapter, MonitoringJob),
-    Kind.TREATMENT: (DeliveryAdapter, DeliveryJob),
-    Kind.BRACHY: (DeliveryAdapter, Job),
+_PERFORMERS: dict[Kind, tuple[Role, type[Job[Any]]]] = {
+    Kind.SETUP: (Role.PPD_MASTER, PositioningJob),
+    Kind.ACQUISITION: (Role.PPAS, AcquisitionJob),
+    Kind.REGISTRATION: (Role.PPRS, RegistrationJob),
+    Kind.ADJUSTMENT: (Role.PPD_MASTER, PositioningJob),
+    Kind.MONITORING: (Role.PPMS, MonitoringJob),
+    Kind.TREATMENT: (Role.TDD, DeliveryJob),
+    Kind.BRACHY: (Role.TDD, Job),
 }
 _POSITIONING = (Kind.SETUP, Kind.ACQUISITION, Kind.REGISTRATION, Kind.ADJUSTMENT)
 _SESSION_GAP = timedelta(hours=2)
@@ -117,23 +113,22 @@ class Jobs:
 
     def _performer(self, item: Workitem) -> tuple[Adapter, type[Job[Any]]] | None:
         kind = kind_of(item.code)
-        if kind is Kind.REGISTRATION and (monitors := self._adapters(MonitoringAdapter)):
+        adapters = {adapter.role: adapter for adapter in self._place.adapters}
+        if kind is Kind.REGISTRATION and Role.PPMS in adapters:
             before = self._place.room.before(item.uid)
-            follows_monitoring = before and kind_of(before.code) is Kind.MONITORING
-            if follows_monitoring or not self._adapters(RegistrationAdapter):
-                return monitors[0], MonitorsRegistrationJob
+            if Role.PPRS not in adapters or (before and kind_of(before.code) is Kind.MONITORING):
+                return adapters[Role.PPMS], MonitorsRegistrationJob
         if kind in _PERFORMERS:
-            base, kind_of_job = _PERFORMERS[kind]
-            for_aux = self._place.config.ae_title in (station.value for station in item.stations)
-            if able := self._adapters(base):
-                return min(able, key=lambda a: (a.role is Role.PPD_AUX) != for_aux), kind_of_job
+            role, kind_of_job = _PERFORMERS[kind]
+            if role is Role.PPD_MASTER and Role.PPD_AUX in adapters:
+                is_named = self._place.config.ae_title in (code.value for code in item.stations)
+                role = Role.PPD_AUX if is_named or role not in adapters else role
+            if role in adapters:
+                return adapters[role], kind_of_job
         for adapter in self._place.adapters:
             if item.code and item.code.value in adapter.codes:
                 return adapter, Job
         return None
-
-    def _adapters(self, base: type[A]) -> list[A]:
-        return [each for each in self._place.adapters if isinstance(each, base)]
 
     async def _take_up(self, job: Job[Any]) -> None:
         """The record comes first: it must not wait for a session manager that may be away."""
@@ -179,10 +174,11 @@ class Jobs:
         self._place.room.ask_again()
 
     def _give_couch_to_lone_registration(self, jobs: list[Job[Any]]) -> None:
+        couches = [each for each in self._place.adapters if isinstance(each, PositioningAdapter)]
         for job, after in zip(jobs, [*jobs[1:], None], strict=False):
             adjusts_next = after and kind_of(after.step.code) is Kind.ADJUSTMENT
             if isinstance(job, RegistrationJob) and not adjusts_next:
-                job.couch = next(iter(self._adapters(PositioningAdapter)), None)
+                job.couch = next(iter(couches), None)
 
     async def _carry_over(self, before: Job[Any], job: Job[Any]) -> None:
         """An integrated machine passes results on, and stops a session that has gone wrong."""

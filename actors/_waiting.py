@@ -1,6 +1,7 @@
 """Small tools for waiting."""
 
-from collections.abc import Awaitable, Callable, Iterator
+from collections.abc import Awaitable, Callable, Coroutine, Iterator
+from typing import Any
 
 import anyio
 
@@ -33,7 +34,7 @@ def pauses_s(first_s: float) -> Iterator[float]:
 
 
 async def beside(
-    work: Callable[[], Awaitable[None]], *helpers: Callable[[], Awaitable[object]]
+    work: Callable[[], Awaitable[None]], *helpers: Callable[[], Coroutine[Any, Any, None]]
 ) -> None:
     """Run `work`, with helpers that are cancelled when it ends."""
     async with anyio.create_task_group() as tasks:

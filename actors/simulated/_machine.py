@@ -4,9 +4,9 @@ Its counter moves in steps that depend on the beam alone, and time only spaces t
 it delivers, and where a cue or an interlock stops it, is the same under any load.
 """
 
+import asyncio
 import inspect
 import math
-from collections import deque
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Literal
@@ -14,7 +14,6 @@ from typing import Literal
 import anyio
 
 from actors import DeliveryAdapter, Step, TreatmentBeam
-from actors._waiting import Changes
 from actors.simulated._phantom import Phantom
 from actors.simulated._positioning import Couch, Imager, Registrar
 from actors.simulated._simulated import DEFAULT_SPEED, SimulatedDevice
@@ -36,9 +35,8 @@ class _Cue:
     percent: float
     action: Callable[[], object]
     hold: bool
-    is_over: bool = False
     error: Exception | None = None
-    changes: Changes = field(default_factory=Changes)
+    over: asyncio.Event = field(default_factory=asyncio.Event)
 
     def place_in(self, beam: TreatmentBeam) -> float:
         """Where in this beam the cue lies, or infinity if it does not lie ahead."""
@@ -79,9 +77,8 @@ class Machine(SimulatedDevice, DeliveryAdapter):
         self._gantry_error_deg = 0.0
         self._asked_again = False
         self._cues: list[_Cue] = []
-        self._due: deque[_Cue] = deque()
+        self._due: asyncio.Queue[_Cue] = asyncio.Queue(1)
         self._acting: _Cue | None = None
-        self._cued = Changes()
 
     def at(
         self,
@@ -109,8 +106,7 @@ class Machine(SimulatedDevice, DeliveryAdapter):
         async with anyio.create_task_group() as tasks:
             tasks.start_soon(super().run)
             while True:
-                await self._cued.until(lambda: self._due)
-                tasks.start_soon(_act, self._due.popleft())
+                tasks.start_soon(_act, await self._due.get())
 
     async def prepare(self, step: Step, beams: Sequence[TreatmentBeam]) -> None:
         await self._finish_acting()
@@ -177,26 +173,29 @@ class Machine(SimulatedDevice, DeliveryAdapter):
         while cue := next((c for c in self._cues if c.place_in(beam) == self._counter), None):
             self._cues.remove(cue)
             self._acting = cue
-            self._due.append(cue)
-            self._cued.notify()
+            self._due.put_nowait(cue)
             await self._finish_acting()
             if cue.hold:
                 await anyio.sleep_forever()
 
     async def _finish_acting(self) -> None:
         if cue := self._acting:
-            await cue.changes.until(lambda: cue.is_over)
+            await cue.over.wait()
             self._acting = None
             if cue.error:
                 raise cue.error
         self._check_health()
 
     async def _respect_interlocks(self, beam: TreatmentBeam) -> None:
-        while not all([lets_run() for lets_run in self.phantom.interlocks]):  # noqa: C419
-            if beam.gated:  # The hold will come through the session manager too.
-                self.phantom.notify()
-                await anyio.sleep_forever()
+        """Once held, only the monitor that held the beam releases it; going away does not."""
+        wires = self.phantom.interlocks
+        holding = [wire for wire in wires if wire() is False]
+        if holding and beam.gated:  # The hold will come through the session manager too.
+            self.phantom.notify()
+            await anyio.sleep_forever()
+        while holding:
             await self.phantom.changed()
+            holding = [w for w in wires if w() is False or (w in holding and not w())]
 
 
 async def _act(cue: _Cue) -> None:
@@ -206,8 +205,7 @@ async def _act(cue: _Cue) -> None:
     except Exception as error:
         cue.error = error
     finally:
-        cue.is_over = True
-        cue.changes.notify()
+        cue.over.set()
 
 
 def _plan_uid(beam: TreatmentBeam) -> str:

@@ -1,9 +1,11 @@
 """A simulated surface monitor, wired to the machine's beam hold."""
 
+import anyio
+
 from actors import Beam, CouchShift, MonitoringAdapter, MonitoringStep, Session, StepSummary
 from actors.simulated._phantom import Phantom
 from actors.simulated._simulated import DEFAULT_SPEED, SimulatedDevice
-from protocols.dpdw import Resolution
+from protocols.dpdw import Kind, Resolution
 
 _REALIGN_S = 10
 
@@ -46,17 +48,19 @@ class Monitor(SimulatedDevice, MonitoringAdapter):
         self.phantom.notify()
 
     async def wants(self, step: StepSummary) -> bool:
-        self._watching = True  # From before the claim, which is what lets treatment start.
+        if step.kind is Kind.MONITORING:  # From before the claim, which lets treatment start.
+            self._watching = True
         return True
 
     async def monitor(self, step: MonitoringStep) -> None:
         self._watching = True
-
-    async def finish(self, step: MonitoringStep) -> None:
-        self._stop_watching()
+        try:
+            await anyio.sleep_forever()
+        finally:
+            self._watching = False
 
     async def session_closed(self, session: Session) -> None:
-        self._stop_watching()
+        self._watching = False
         self.phantom.aim(CouchShift())
 
     async def beam_activated(self, beam: Beam) -> None:
@@ -82,16 +86,12 @@ class Monitor(SimulatedDevice, MonitoringAdapter):
             if seen == (self.phantom.error, self.paused) and not self._held_the_beam:
                 await self.phantom.changed()
 
-    def _stop_watching(self) -> None:
-        self._watching = False
-        self.phantom.notify()
-
     def _is_in_tolerance(self, error: CouchShift) -> bool:
         return error.distance_mm <= self.tolerance_mm and error.angle_deg <= self.tolerance_deg
 
-    def _lets_the_beam_run(self) -> bool:
+    def _lets_the_beam_run(self) -> bool | None:
         if not self._watching or self.fault is not None:
-            return True
+            return None
         if self.paused or not self._is_in_tolerance(self.phantom.error):
             self._held_the_beam = True
             return False

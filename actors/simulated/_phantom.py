@@ -1,9 +1,9 @@
 """The one physical thing that a room's simulated devices share."""
 
+import asyncio
 from collections.abc import Callable
 
 from actors import CouchShift
-from actors._waiting import Changes
 
 _AS_SET_UP = CouchShift(3.0, -4.0, 2.5, yaw_deg=1.0, pitch_deg=-0.6, roll_deg=0.4)
 
@@ -17,10 +17,10 @@ class Phantom:
     def __init__(self, offset: CouchShift = _AS_SET_UP) -> None:
         self.offset = offset
         self.couch_moves: list[CouchShift] = []
-        self.interlocks: list[Callable[[], bool]] = []
-        """The hardware lines from monitors to the machine. Each says whether the beam may run."""
+        self.interlocks: list[Callable[[], bool | None]] = []
+        """The monitors' wires to the machine: whether the beam may run; None if not watching."""
         self._aim = CouchShift()
-        self._changes = Changes()
+        self._changed = asyncio.Event()
 
     @property
     def error(self) -> CouchShift:
@@ -49,8 +49,9 @@ class Phantom:
 
     def notify(self) -> None:
         """Wake whoever waits in `changed`."""
-        self._changes.notify()
+        self._changed.set()
+        self._changed.clear()
 
     async def changed(self) -> None:
         """Wait until the phantom, or an interlock, may have changed."""
-        await self._changes.next()
+        await self._changed.wait()

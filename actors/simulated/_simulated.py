@@ -1,11 +1,11 @@
 """What every simulated device has: a clock, and a way to break."""
 
+import asyncio
 import math
 
 import anyio
 
 from actors import Adapter, EquipmentFailure, Step
-from actors._waiting import Changes
 
 DEFAULT_SPEED = 1000.0
 
@@ -19,19 +19,20 @@ class SimulatedDevice(Adapter):
         self.speed = speed
         self.fault: str | None = None
         """Why the device is broken, if it is."""
-        self._breakdowns = Changes()
+        self._broke = asyncio.Event()
 
     def break_down(self, reason: str = "Simulated equipment failure") -> None:
         """Fail the step in hand, and every later one until `mend`."""
         self.fault = reason
-        self._breakdowns.notify()
+        self._broke.set()
 
     def mend(self) -> None:
         self.fault = None
 
     async def run(self) -> None:
         while True:
-            await self._breakdowns.next()
+            await self._broke.wait()
+            self._broke.clear()
             self._check_health()
 
     async def check(self, step: Step) -> None:

@@ -30,11 +30,15 @@ class Observation:
 
 
 def build_monitoring_report(
-    observations: Iterable[Observation], like: Source, *, tolerance_mm: float, study_uid: str = ""
+    observations: Iterable[Observation],
+    like: Source,
+    *,
+    tolerance_mm: float | None,
+    study_uid: str = "",
 ) -> bytes:
     """Report what a monitor saw during the plan `like`, and the tolerance that it watched for."""
     template, seen = Template(like), list(observations)
-    summary = [sr.number(_TOLERANCE, tolerance_mm, "mm")]
+    summary = [] if tolerance_mm is None else [sr.number(_TOLERANCE, tolerance_mm, "mm")]
     if seen:
         summary.append(sr.number(_LARGEST, max(entry.deviation_mm for entry in seen), "mm"))
     entries = (_written(entry, template.now.tzinfo) for entry in seen)
