@@ -232,7 +232,8 @@ class DeliveryJob(Job[DeliveryAdapter]):
             if not (may_radiate or gate.may_have_granted):
                 dose.spans[:] = earlier
             elif is_known:
-                ending = Termination.NORMAL if _is_done(beam) else Termination.MACHINE
+                is_exact = _is_done(beam) and not _ran_over(beam)
+                ending = Termination.NORMAL if is_exact else Termination.MACHINE
                 dose.spans[-1] = replace(dose.spans[-1], termination=ending, ended=now())
             if gate.may_have_granted:
                 await gate.off()
@@ -289,10 +290,14 @@ def _is_done(beam: TreatmentBeam) -> bool:
     return beam.meterset >= beam.end_meterset - slack
 
 
-def _check_end(beam: TreatmentBeam, *, was_held: bool) -> None:
+def _ran_over(beam: TreatmentBeam) -> bool:
     slack = rt.meterset_tolerance(beam.planned_meterset, beam.unit)
+    return beam.meterset > beam.end_meterset + slack
+
+
+def _check_end(beam: TreatmentBeam, *, was_held: bool) -> None:
     where = f"{beam.meterset:g} of {beam.end_meterset:g} {beam.unit}"
-    if beam.meterset > beam.end_meterset + slack:
+    if _ran_over(beam):
         raise EquipmentFailure(f"Beam {beam.number} ran past its end, to {where}")
     if not (was_held or _is_done(beam)):
         raise EquipmentFailure(f"Beam {beam.number} stopped by itself at {where}")
