@@ -105,7 +105,8 @@ class _Connected:
                     command=command.label,
                 )
             return Response(data=response.data, transfer_syntax=response.transfer_syntax)
-        if response.is_failure or response.is_pending:  # an acknowledgement can grant beam-on
+        # An acknowledgement can grant beam-on, so only 0000 is one.
+        if response.status if command is Command.N_EVENT_REPORT else response.is_failure:
             raise self._refusal(response)
         return response
 
