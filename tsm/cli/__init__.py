@@ -7,7 +7,7 @@ from typing import Annotated
 
 import typer
 
-from tsm.cli import accounts, backup, configure, outbox, serve, session, worklist
+from tsm.cli import accounts, backup, configure, outbox, serve, session, simulate, worklist
 from tsm.cli._errors import reporting_errors
 
 __all__ = ["main"]
@@ -19,6 +19,7 @@ app = typer.Typer(
     pretty_exceptions_enable=False,
     context_settings={"help_option_names": ["--help", "-h"]},
 )
+app.command()(simulate.simulate)
 app.command()(configure.init)
 app.command()(configure.check)
 app.command()(serve.serve)

@@ -1,0 +1,21 @@
+"""A whole treatment room in one process: the real service among simulated actors."""
+
+from tsm.simulation._build import simulated_room
+from tsm.simulation._config import room_config
+from tsm.simulation._controls import console_controls
+from tsm.simulation._errors import SimulationError
+from tsm.simulation._result import Result
+from tsm.simulation._room import SimulatedRoom
+from tsm.simulation._scenario import Scenario, load_scenario, scenario_names
+
+__all__ = [
+    "Result",
+    "Scenario",
+    "SimulatedRoom",
+    "SimulationError",
+    "console_controls",
+    "load_scenario",
+    "room_config",
+    "scenario_names",
+    "simulated_room",
+]

@@ -1,0 +1,121 @@
+"""Makes a scenario's motion and faults happen, each at its point of a beam."""
+
+from collections.abc import Iterable
+from functools import partial
+from typing import TYPE_CHECKING
+
+import anyio
+from anyio.abc import TaskGroup, TaskStatus
+
+from actors import Adapter
+from actors.simulated import SimulatedDevice
+from protocols.dpdw import Kind, Role, kind_of
+from protocols.net import DicomError
+from protocols.ups import State
+from tsm.service import ServiceError
+from tsm.simulation._errors import SimulationError
+from tsm.simulation._operator import NAME
+from tsm.simulation._plans import Course
+from tsm.simulation._scenario import Event
+from tsm.simulation._stage import Stage
+from tsm.views import RoomView
+
+if TYPE_CHECKING:
+    from tsm.simulation._room import SimulatedRoom
+
+
+def breakable(adapters: Iterable[Adapter]) -> list[SimulatedDevice]:
+    return [adapter for adapter in adapters if isinstance(adapter, SimulatedDevice)]
+
+
+class Events:
+    """The simulated machine stands still for each event, so that no load can shift its point.
+
+    Any other machine cannot be stopped: there an event happens once its beam is seen to be on.
+    """
+
+    def __init__(self, room: "SimulatedRoom", course: Course, stage: Stage) -> None:
+        self._room, self._course, self._stage = room, course, stage
+        self._waiting = dict(enumerate(room.scenario.events, 1))
+        self._failures: list[str] = []
+
+    @property
+    def problems(self) -> list[str]:
+        return [*self._failures, *(f"event {number} never happened" for number in self._waiting)]
+
+    async def arm(self, tasks: TaskGroup) -> None:
+        machine = self._stage.cast.machine
+        for number, event in list(self._waiting.items()):
+            if event.fail and not breakable([self._room.adapter(event.fail)]):
+                raise SimulationError(f"event {number} needs a simulated {event.fail} to break")
+            if event.offline and not self._room.simulates(event.offline):
+                raise SimulationError(f"event {number} needs a simulated {event.offline} to stop")
+            happen = partial(self._happen, number)
+            match self._course.point(event):
+                case None:
+                    await tasks.start(happen)
+                case beam, meterset if machine:
+                    machine.at(
+                        beam.number,
+                        partial(self._cue, tasks, number),
+                        meterset=meterset,
+                        plan_uid=self._course.plans[event.plan - 1].ref.sop_instance_uid,
+                        hold=self._stops_the_beam(event),
+                    )
+                case beam, _:
+                    tasks.start_soon(self._happen_when_on, beam.number, number)
+
+    def _stops_the_beam(self, event: Event) -> bool:
+        """Whether the machine will be told to stop, and should wait for that where it is."""
+        if event.offline == Role.TDD:
+            return True
+        devices = self._stage.directory.devices.values()
+        is_told = any(Role.TDD in device.roles and device.takes_events for device in devices)
+        lost = event.fail or event.offline
+        return is_told and bool(event.cancel or event.close or lost == Role.PPMS)
+
+    async def _cue(self, tasks: TaskGroup, number: int) -> None:
+        """The event runs in the room's own task, because it may stop the machine's."""
+        begun = anyio.Event()
+
+        async def begin() -> None:
+            await tasks.start(self._happen, number)
+            begun.set()
+
+        tasks.start_soon(begin)
+        await begun.wait()
+
+    async def _happen_when_on(self, beam: int, number: int) -> None:
+        def is_on(view: RoomView) -> bool:
+            gate = view.session.gate if view.session else None
+            return gate is not None and (gate.beam, gate.state) == (beam, "ON")
+
+        await self._room.wait_for(is_on)
+        await self._happen(number)
+
+    async def _happen(
+        self, number: int, *, task_status: TaskStatus[None] = anyio.TASK_STATUS_IGNORED
+    ) -> None:
+        room, event = self._room, self._waiting.pop(number)
+        if event.move:
+            room.phantom.move(event.move.shift)
+        elif event.fail:
+            breakable([room.adapter(event.fail)])[0].break_down()
+        elif event.offline:
+            await room.stop(event.offline)
+        task_status.started()
+        try:
+            if event.offline:
+                await anyio.sleep(event.for_s)
+                await room.start(event.offline)
+            elif event.cancel:
+                await self._cancel_treatment(event.cancel)
+            elif event.close:
+                await room.service.close_session(room.station, operator=NAME, reason=event.close)
+        except (DicomError, ServiceError, SimulationError) as error:
+            self._failures.append(f"event {number} failed: {error}")
+
+    async def _cancel_treatment(self, reason: str) -> None:
+        for item in self._room.tms.items:
+            if item.state is State.IN_PROGRESS and kind_of(item.code) is Kind.TREATMENT:
+                await self._room.tms.request_cancel(item.uid, reason)

@@ -1,0 +1,109 @@
+"""The scripted operator, who has only what a therapist has: the service's public methods."""
+
+from collections import deque
+from typing import TYPE_CHECKING
+
+import anyio
+
+from tsm.service import Conflict, NotFound, ServiceError
+from tsm.views import ResolutionName, RoomView, SessionView, StepView
+
+if TYPE_CHECKING:
+    from tsm.simulation._room import SimulatedRoom
+
+NAME = "scripted operator"
+
+_PATIENCE_S = 15.0
+
+
+class Operator:
+    """Takes the scenario's decisions in order. Whatever departs from them is a problem."""
+
+    def __init__(self, room: "SimulatedRoom") -> None:
+        self._room = room
+        self._resolutions = deque(room.scenario.operator.interruptions)
+        self._actions = deque(room.scenario.operator.blocked)
+        self._problems: list[str] = []
+
+    @property
+    def problems(self) -> list[str]:
+        unused = [*self._resolutions, *self._actions]
+        never = [f"the operator never got to choose {', '.join(unused)}"] if unused else []
+        return self._problems + never
+
+    async def run_session(self) -> bool:
+        """See the open session through, or else the next. False if that could not be opened."""
+        session = self._room.view.session
+        try:
+            if session is None or session.phase == "closed":
+                await self._room.open()
+        except ServiceError as error:
+            self._problems.append(f"the session could not be opened: {error}")
+            return False
+        while (session := await self._next_decision()) is not None:
+            try:
+                if _is_asking(session):
+                    await self._resolve()
+                else:
+                    await self._unblock(next(s for s in session.steps if s.needs_decision))
+            except ServiceError as error:
+                self._problems.append(f"the operator was refused: {error}")
+                await self.close("A decision was refused")
+        return True
+
+    async def close(self, reason: str) -> None:
+        room = self._room
+        try:
+            await room.service.close_session(room.station, operator=NAME, reason=reason)
+        except (Conflict, NotFound):
+            await room.wait_for(lambda view: not view.session or view.session.phase == "closed")
+
+    async def _next_decision(self) -> SessionView | None:
+        def needs_us(view: RoomView) -> bool:
+            session = view.session
+            if session is None or session.phase != "open":
+                return session is not None and session.phase == "closed"
+            return _is_asking(session) or any(step.needs_decision for step in session.steps)
+
+        session = (await self._room.wait_for(needs_us)).session
+        return session if session and session.phase == "open" else None
+
+    async def _resolve(self) -> None:
+        room, resolution = self._room, await self._resolution()
+        await room.service.resolve(room.station, resolution, operator=NAME, reason="As scripted")
+
+    async def _resolution(self) -> ResolutionName:
+        if not self._resolutions:
+            self._problems.append("the session was interrupted with no decision scripted for it")
+            return "terminate"
+        wanted = self._resolutions.popleft()
+
+        def obstacle(view: RoomView) -> str:
+            interruption = view.session.interruption if view.session else None
+            choices = interruption.choices if interruption else ()
+            return next(
+                (c.effect for c in choices if c.resolution == wanted and not c.available), ""
+            )
+
+        # A choice may need what is still on its way, such as the monitor's correction.
+        with anyio.move_on_after(_PATIENCE_S):
+            await self._room.wait_for(lambda view: not obstacle(view))
+            return wanted
+        self._problems.append(f"{wanted} could not be chosen: {obstacle(self._room.view)}")
+        return "terminate"
+
+    async def _unblock(self, step: StepView) -> None:
+        room = self._room
+        action = self._actions.popleft() if self._actions else "close"
+        if action == "close":
+            await self.close(f"{step.label} cannot go on")
+            return
+        if action == "repeat":
+            room.mend()
+        await room.service.act_on_step(
+            room.station, step.uid, action, operator=NAME, reason="As scripted"
+        )
+
+
+def _is_asking(session: SessionView) -> bool:
+    return bool(session.interruption and session.interruption.choices)

@@ -1,0 +1,94 @@
+"""Finds or makes the plans that a scenario treats, and refuses those that it cannot."""
+
+from dataclasses import dataclass
+from pathlib import Path
+
+from actors.simulated._tms import treatable_plans
+from protocols import is_valid_uid, rt
+from tsm.simulation._errors import SimulationError
+from tsm.simulation._scenario import Event, Scenario
+
+_LABEL_LENGTH = 16
+
+
+@dataclass(frozen=True, slots=True)
+class Course:
+    """A scenario's plans, each with the same beams to treat."""
+
+    paths: tuple[Path, ...]
+    plans: tuple[rt.Plan, ...]
+    group: rt.FractionGroup
+    others: tuple[Path, ...]
+    """The rest of a folder of plans."""
+
+    def beam(self, choice: int | str) -> rt.Beam:
+        beams = self.group.beams
+        places = {"first": 0, "middle": len(beams) // 2, "last": -1}
+        if len(beams) == 2:
+            places["middle"] = 0
+        found = beams[places[choice]] if isinstance(choice, str) else self.group.beam(choice)
+        if found is None:
+            known = ", ".join(str(beam.number) for beam in beams)
+            raise SimulationError(f"the scenario names beam {choice}; the plan treats {known}")
+        return found
+
+    def point(self, event: Event) -> tuple[rt.Beam, float] | None:
+        """The beam and meterset at which an event happens, unless it precedes the session."""
+        if event.beam is None:
+            return None
+        beam = self.beam(event.beam)
+        meterset = event.meterset or float(f"{beam.meterset * (event.percent or 0) / 100:.6g}")
+        if meterset >= beam.meterset:
+            raise SimulationError(
+                f"the scenario has an event at {meterset:g} {beam.unit} of beam {beam.number}, "
+                f"which ends at {beam.meterset:g}"
+            )
+        return beam, meterset
+
+
+def prepare(
+    scenario: Scenario, source: Path | None, fraction_group: int | None, folder: Path
+) -> Course:
+    """Blocks. Raises SimulationError unless the scenario can be played with these plans."""
+    first, *others = _sources(source, folder)
+    try:
+        plan = rt.read_plan(first)
+        rt.first_instruction(plan, scenario.tms.fraction, fraction_group)
+        if not plan.patient.id or not is_valid_uid(plan.ref.sop_instance_uid):
+            # No worklist can carry a plan without these, so its copy is given them.
+            named = rt.derive_plan(first, patient_id=plan.patient.id or "PHANTOM-001")
+            first = _written(folder / "plan-1.dcm", named)
+        paths = [first]
+        for number in range(2, scenario.plan_count + 1):
+            suffix = f" #{number}"
+            label = plan.label[: _LABEL_LENGTH - len(suffix)] + suffix
+            copy = rt.derive_plan(first, label=label.strip())
+            paths.append(_written(folder / f"plan-{number}.dcm", copy))
+        plans = tuple(map(rt.read_plan, paths))
+    except rt.UnreadableObject as error:
+        raise SimulationError(str(error)) from error
+    except ValueError as error:
+        raise SimulationError(f"{first}: {error}" if source else str(error)) from error
+    course = Course(tuple(paths), plans, plan.group(fraction_group), tuple(others))
+    for event in scenario.events:
+        course.point(event)
+    for mistake in scenario.tdd.setup_errors:
+        course.beam(mistake.beam)
+    return course
+
+
+def _sources(source: Path | None, folder: Path) -> list[Path]:
+    if source is None:
+        return [_written(folder / "phantom-plan.dcm", rt.phantom_plan())]
+    if not source.is_dir():
+        return [source]
+    if found := treatable_plans(source):
+        return found
+    raise SimulationError(f"{source} holds no RT Plan or RT Ion Plan with a beam to treat")
+
+
+def _written(path: Path, content: bytes) -> Path:
+    if not path.exists():
+        path.touch(0o600)
+    path.write_bytes(content)
+    return path

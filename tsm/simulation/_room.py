@@ -1,0 +1,325 @@
+"""A running simulated room, as tests and `tsm simulate` see it."""
+
+import shutil
+from collections.abc import Callable
+from pathlib import Path
+from typing import TypeVar
+
+import anyio
+import tomli_w
+from anyio import to_thread
+from anyio.abc import TaskGroup
+
+from actors import Adapter, DeviceConfig
+from actors.simulated import Phantom, PlannedStep, SimulatedStorage, SimulatedTms
+from protocols import InstanceRef, Patient, rt
+from protocols.dpdw import Kind, Role
+from protocols.net import DicomError, Peer
+from protocols.ups import Workitem
+from tsm.config import Config
+from tsm.service import Service
+from tsm.simulation._errors import SimulationError
+from tsm.simulation._events import Events, breakable
+from tsm.simulation._judge import Evidence, judge
+from tsm.simulation._operator import NAME, Operator
+from tsm.simulation._plans import Course
+from tsm.simulation._result import Result
+from tsm.simulation._scenario import PERFORMERS, Scenario, Step
+from tsm.simulation._stage import Stage
+from tsm.views import RoomView, SessionView
+
+T = TypeVar("T")
+
+_CLOSING_S = 30.0
+
+
+class SimulatedRoom:
+    """Get one from `simulated_room`.
+
+    An actor's name is `tsm`, `tms`, `ost`, a role or an AE title. Asking for an actor that is not
+    simulated raises SimulationError.
+    """
+
+    def __init__(self, scenario: Scenario, course: Course, stage: Stage) -> None:
+        self.scenario = scenario
+        self.config: Config = stage.config
+        self.station: str = stage.directory.room.station
+        self.plans: tuple[rt.Plan, ...] = course.plans
+        self.patient: Patient = course.plans[0].patient
+        self.phantom: Phantom = stage.cast.phantom
+        #: The simulated devices' adapters, by AE title.
+        self.devices = {peer.ae_title: held for peer, held in stage.cast.devices.items()}
+        self._course, self._stage = course, stage
+        self._events = Events(self, course, stage)
+        self._scheduled: dict[str, Step] = {}
+        self._unrelated: set[str] = set()
+        self._sessions: list[str] = []
+        self._resumes_left = scenario.tms.resumes
+        self._resumed = anyio.Event()
+        self._problems: list[str] = []
+
+    @property
+    def service(self) -> Service:
+        return _present(self._stage.service, "the session manager is not running here")
+
+    @property
+    def tms(self) -> SimulatedTms:
+        return _present(self._stage.tms, "the TMS is not simulated")
+
+    @property
+    def storage(self) -> SimulatedStorage:
+        return _present(next(iter(self._stage.storage), None), "no Object Storage is simulated")
+
+    @property
+    def view(self) -> RoomView:
+        return self.service.room(self.station)
+
+    def simulates(self, name: str) -> bool:
+        return any(peer in self._stage.parts for peer in self._stage.directory.find(name))
+
+    def is_up(self, name: str) -> bool:
+        return _present(self._stage.parts.get(self.peer(name)), f"{name} is not simulated").is_up
+
+    def peer(self, name: str) -> Peer:
+        """An actor's address, whether it is simulated or not."""
+        return self._stage.directory.find(name)[0]
+
+    def adapter(self, role: str) -> Adapter:
+        """The first adapter that plays a role."""
+        found = (adapter for adapter in self._stage.cast.adapters if adapter.role == role)
+        return _present(next(found, None), f"the room simulates no {role}")
+
+    def device_config(self, name: str) -> DeviceConfig:
+        """What `actors.run_device` needs to run one of the room's devices yourself."""
+        if self.peer(name) not in self._stage.directory.devices:
+            raise SimulationError(f"{name} is not a device")
+        return self._stage.device_config(self.peer(name))
+
+    def write_config(self, path: Path) -> Path:
+        """Write the room's configuration as a file for `tsm serve`, and return its path."""
+        table = self.config.model_dump(mode="json", exclude_none=True)
+        path.write_text(tomli_w.dumps(table), encoding="utf-8")
+        return path
+
+    async def stop(self, name: str) -> None:
+        """Take an actor off the network. A device first cancels the steps that it has in hand."""
+        for peer in self._stage.directory.find(name):
+            await _present(self._stage.parts.get(peer), f"{name} is not simulated").go_down()
+
+    async def start(self, name: str) -> None:
+        """Bring an actor back, on the same port and with the same data."""
+        for peer in self._stage.directory.find(name):
+            await _present(self._stage.parts.get(peer), f"{name} is not simulated").come_back()
+
+    def mend(self) -> None:
+        """Repair every simulated device that has broken down."""
+        for device in breakable(self._stage.cast.adapters):
+            device.mend()
+
+    async def open(self) -> SessionView:
+        """Open the scenario's next session, as an operator."""
+        waiting = [item for item in self._items() if not item.state.is_final]
+        booked = await self.service.worklist(self.station)
+        uids = {item.uid for item in waiting}
+        key = next((s.key for s in booked if uids & {step.uid for step in s.steps}), None)
+        session = await self.service.open_session(
+            self.station, self.patient.id, operator=NAME, key=key
+        )
+        self._sessions.append(session.uid)
+        return session
+
+    async def wait_for(self, predicate: Callable[[RoomView], object]) -> RoomView:
+        """Return the room's view once it meets a condition. Brief states can pass unseen."""
+        service = await self._stage.until(lambda service: predicate(service.room(self.station)))
+        return service.room(self.station)
+
+    async def settled(self) -> None:
+        """Wait until the scenario's steps have all ended at the TMS, remainders included."""
+        while self._resumes_left:
+            await self._resumed.wait()
+        await self._reported()
+
+    async def play(self, patience_s: float = 60) -> Result:
+        """Have the scripted operator run the scenario to its end, and judge that end.
+
+        If no step advances for `patience_s`, the session is closed and the result says what held
+        it up.
+        """
+        if not (self.simulates("tsm") and self.simulates("tms")):
+            raise SimulationError("the scripted operator needs the tsm and the tms simulated")
+        operator = Operator(self)
+        async with anyio.create_task_group() as tasks:
+            with anyio.move_on_after(patience_s) as patience:
+                tasks.start_soon(self._extend, patience, patience_s)
+                while await operator.run_session():
+                    await self._reported()
+                    while self._resumes_left and self._all_final():
+                        await self._resumed.wait()
+                    if self._all_final():
+                        break
+            tasks.cancel_scope.cancel()
+        if patience.cancelled_caught:
+            self._problems.append(f"nothing advanced for {patience_s:g} s: {self._obstacle()}")
+            with anyio.move_on_after(_CLOSING_S):
+                if self._stage.service:
+                    await operator.close("The simulation ran out of time")
+                    await self._delivered()
+        self._problems += operator.problems
+        return await self.result()
+
+    async def result(self) -> Result:
+        """Judge the room as it is now, by the TMS, the records that it lists and the phantom."""
+        stage, cast = self._stage, self._stage.cast
+        seen = Evidence(scenario=self.scenario, course=self._course, scheduled=self._scheduled)
+        seen.problems += [*self._problems, *self._events.problems]
+        if stage.tms:
+            seen.items = self._items()
+            seen.records = await self._records(seen.problems)
+        if len(stage.storage) == len(stage.directory.storage):
+            seen.stored = await to_thread.run_sync(self._stored)
+        simulated = (kind for kind, role in PERFORMERS.items() if role in cast.built_in)
+        seen.yielding = {Kind.TREATMENT, *simulated} - {Kind.SETUP}
+        if cast.is_physical and cast.devices:
+            seen.couch_moves, seen.residual = self.phantom.couch_moves, self.phantom.error
+        if stage.verifier and Role.TDD in cast.built_in:
+            seen.verdicts = stage.verifier.history
+        if cast.machine:
+            seen.round_trips_ms = cast.machine.round_trips_ms
+        if stage.service:
+            sessions = [(await stage.service.report(uid)).session for uid in self._sessions]
+            decided = (one.resolution for session in sessions for one in session.interruptions)
+            seen.resolutions = [resolution for resolution in decided if resolution]
+        return judge(seen)
+
+    async def export(self, folder: Path) -> None:
+        """Write the Object Storage's objects to `folder/objects`, and the TMS's steps to `tms`."""
+        items = self._stage.tms.items if self._stage.tms else ()
+        await to_thread.run_sync(self._export, folder, items)
+
+    async def schedule(self, fraction: int) -> tuple[Workitem, ...]:
+        """Schedule the scenario's steps for a fraction, and lay the phantom down for it."""
+        self._stage.cast.lay_down()
+        return await self.tms.schedule(
+            self._course.paths,
+            self.station,
+            [PlannedStep(step.code, step.title, step.plan - 1) for step in self.scenario.steps],
+            fraction=fraction,
+            fraction_group=self._course.group.number,
+        )
+
+    async def schedule_remainders(self) -> tuple[Workitem, ...]:
+        """Schedule what cancelled Treat steps have left, mend the devices and lay the phantom down.
+
+        Raises what `SimulatedTms.schedule_remainder` does.
+        """
+        self.mend()
+        self._stage.cast.lay_down()
+        scheduled: list[Workitem] = []
+        for item in self.tms.unfinished:
+            scheduled += await self.tms.schedule_remainder(item.uid)
+        return tuple(scheduled)
+
+    async def _prepare(self, tasks: TaskGroup) -> None:
+        stage, course = self._stage, self._course
+        if stage.verifier:
+            for path in (*course.paths, *course.others):
+                await stage.verifier.add_plan(path)
+        await self._events.arm(tasks)
+        if stage.tms is None:
+            for path in (*course.paths, *course.others) if stage.storage else ():
+                await self.storage.add(path)
+            return
+        stage.tms.worklist.accept_create = self.scenario.tms.accepts_new_steps
+        stage.tms.delay_s = self.scenario.tms.delay_s
+        try:
+            items = await self.schedule(self.scenario.tms.fraction)
+        except DicomError as error:
+            raise SimulationError(f"the TMS could not store the plan: {error}") from error
+        self._scheduled = {i.uid: step for i, step in zip(items, self.scenario.steps, strict=True)}
+        steps = [PlannedStep(s.code, s.title) for s in self.scenario.steps if s.plan == 1]
+        for path in course.others:
+            self._unrelated |= {i.uid for i in await stage.tms.schedule(path, self.station, steps)}
+        tasks.start_soon(self._resume)
+
+    async def _resume(self) -> None:
+        while self._resumes_left:
+            await self._reported()
+            try:
+                scheduled = await self.schedule_remainders()
+            except (rt.NoContinuation, DicomError) as error:
+                self._problems.append(f"the TMS could not schedule the remainder: {error}")
+                scheduled = ()
+            self._resumes_left = self._resumes_left - 1 if scheduled else 0
+            self._resumed.set()
+            self._resumed = anyio.Event()
+
+    async def _extend(self, patience: anyio.CancelScope, by_s: float) -> None:
+        seen: set[object] = set()
+        while True:
+            view = await self.wait_for(lambda view: _advance(view) not in seen)
+            seen.add(_advance(view))
+            patience.deadline = anyio.current_time() + by_s
+
+    def _items(self) -> list[Workitem]:
+        items = self._stage.tms.items if self._stage.tms else ()
+        return [item for item in items if item.uid not in self._unrelated]
+
+    def _all_final(self) -> bool:
+        return all(item.state.is_final for item in self._items())
+
+    async def _reported(self) -> None:
+        await self.tms.wait_for(lambda _: self._all_final())
+        if self.simulates("tsm"):
+            await self._delivered()
+
+    async def _delivered(self) -> None:
+        await self.wait_for(lambda view: all(entry.state == "refused" for entry in view.outbox))
+
+    def _obstacle(self) -> str:
+        if self._stage.service is None:
+            return "the session manager is not running"
+        view = self.view
+        session = view.session
+        facts = [f"{d.ae_title} does not answer" for d in view.devices if d.reachable is False]
+        if session and session.phase != "closed":
+            active = [
+                s for s in session.steps if s.ready and s.state in ("SCHEDULED", "IN PROGRESS")
+            ]
+            facts += [f'"{step.label}" is {step.state} at {step.device}' for step in active]
+            facts += filter(None, [session.gate.held_because])
+        facts += [f"{e.peer} lacks {e.description} ({e.error})" for e in view.outbox[:1]]
+        return "; ".join(facts) or "the TMS has steps that have not ended"
+
+    async def _records(self, problems: list[str]) -> dict[str, rt.Record]:
+        records: dict[str, rt.Record] = {}
+        for item in self._items():
+            try:
+                records |= {r.ref.sop_instance_uid: r for r in await self.tms.records(item)}
+            except (DicomError, rt.UnreadableObject) as error:
+                problems.append(f'the TMS cannot have the records of "{item.label}": {error}')
+        return records
+
+    def _stored(self) -> list[InstanceRef]:
+        return [ref for storage in self._stage.storage for ref in storage.folder.refs()]
+
+    def _export(self, folder: Path, items: tuple[Workitem, ...]) -> None:
+        objects, steps = folder / "objects", folder / "tms"
+        for target in (objects, steps):
+            target.mkdir(mode=0o700, parents=True, exist_ok=True)
+        for storage in self._stage.storage:
+            for ref in storage.folder.refs():
+                if path := storage.folder.path(ref.sop_instance_uid):
+                    shutil.copy(path, objects)
+        for item in items:
+            item.save(steps / f"{item.uid}.dcm")
+
+
+def _advance(view: RoomView) -> object:
+    steps = view.session.steps if view.session else ()
+    return tuple((step.uid, step.state, step.percent) for step in steps), len(view.outbox)
+
+
+def _present(value: T | None, absence: str) -> T:
+    if value is None:
+        raise SimulationError(absence)
+    return value

@@ -1,0 +1,145 @@
+"""Starts and stops a room's simulated actors."""
+
+from collections.abc import AsyncIterator, Callable, Collection
+from contextlib import AsyncExitStack, asynccontextmanager
+from functools import partial
+from pathlib import Path
+
+import anyio
+
+from actors import DeviceConfig, MachineParameterVerifier, run_device
+from actors.simulated import SimulatedStorage, SimulatedTms
+from protocols.net import ListenError, Peer
+from tsm.config import Config
+from tsm.service import Service, StartError, run_service
+from tsm.simulation._cast import Cast, Directory
+from tsm.simulation._errors import SimulationError
+from tsm.simulation._parts import Part
+
+_POLL_S = 0.05
+_RETRY_S = 0.05
+
+
+class Stage:
+    """The running actors. What is not simulated is None, and so is the service while it is down."""
+
+    def __init__(
+        self,
+        config: Config,
+        directory: Directory,
+        simulated: Collection[Peer],
+        cast: Cast,
+        home: Path,
+    ) -> None:
+        self.config, self.directory, self.cast = config, directory, cast
+        self.service: Service | None = None
+        self.tms: SimulatedTms | None = None
+        self.storage: list[SimulatedStorage] = []
+        self.verifier: MachineParameterVerifier | None = None
+        self.parts: dict[Peer, Part | SimulatedStorage] = {}
+        self._simulated = simulated
+        self._home = home
+        self._changed = anyio.Event()
+
+    @asynccontextmanager
+    async def running(self, *, verifies: bool) -> AsyncIterator[None]:
+        async with anyio.create_task_group() as tasks, AsyncExitStack() as stack:
+            try:
+                await self._start_archives(stack)
+                if verifies:
+                    verifier = MachineParameterVerifier(ask_operator=self.cast.override)
+                    self.verifier = await stack.enter_async_context(verifier)
+                contexts = {
+                    peer: partial(run_device, self.device_config(peer), *adapters)
+                    for peer, adapters in self.cast.devices.items()
+                }
+                parts = {peer: Part(tasks, context) for peer, context in contexts.items()}
+                if self.directory.tsm in self._simulated:
+                    parts[self.directory.tsm] = Part(tasks, self._serving)
+                self.parts |= parts
+                stack.push_async_callback(self._stop, parts)
+                for part in parts.values():
+                    await part.come_back()
+            except (ListenError, StartError) as error:
+                raise SimulationError(str(error)) from error
+            yield
+
+    def device_config(self, peer: Peer) -> DeviceConfig:
+        directory, profile = self.directory, self.directory.devices[peer].profile
+        # A device stores to the first Object Storage, so that has to be one that takes anything.
+        choosy = {entry.ae_title for entry in self.config.storage if entry.sop_classes}
+        return DeviceConfig(
+            ae_title=peer.ae_title,
+            host=peer.host,
+            port=peer.port,
+            data_dir=self._folder(peer),
+            tsm=directory.tsm,
+            storage=sorted(directory.storage, key=lambda archive: archive.ae_title in choosy),
+            profile=profile,
+            station="" if profile == "dpdw" else directory.room.station,
+            verifier=self.verifier.peer if self.verifier else None,
+            private_sop_classes=self.config.dicom.private_sop_classes,
+            poll_s=_POLL_S,
+            retry_s=_RETRY_S,
+        )
+
+    async def until(self, condition: Callable[[Service], object]) -> Service:
+        """Wait, also across a restart, for the service to meet a condition."""
+        while not (self.service and condition(self.service)):
+            await self._changed.wait()
+        return self.service
+
+    async def _start_archives(self, stack: AsyncExitStack) -> None:
+        directory, private = self.directory, self.config.dicom.private_sop_classes
+        for peer in directory.storage:
+            if peer in self._simulated and peer != directory.tms:
+                storage = SimulatedStorage(
+                    peer, self._folder(peer), peers=directory.everyone, private_sop_classes=private
+                )
+                self.parts[peer] = await stack.enter_async_context(storage)
+                self.storage.append(storage)
+        if directory.tms in self._simulated:
+            is_archive = directory.tms in directory.storage
+            self.tms = SimulatedTms(
+                directory.tms,
+                self._folder(directory.tms),
+                peers=directory.everyone,
+                storage=() if is_archive else directory.storage,
+                private_sop_classes=private,
+            )
+            self.parts[directory.tms] = await stack.enter_async_context(self.tms)
+            self.storage += [self.tms] if is_archive else []
+
+    async def _stop(self, parts: dict[Peer, Part]) -> None:
+        """The devices go first, so that the service hears how their steps end."""
+        async with anyio.create_task_group() as tasks:
+            for peer in self.cast.devices.keys() & parts.keys():
+                tasks.start_soon(parts[peer].go_down)
+        if service := parts.get(self.directory.tsm):
+            await service.go_down()
+
+    @asynccontextmanager
+    async def _serving(self) -> AsyncIterator[None]:
+        async with run_service(self.config) as service, anyio.create_task_group() as tasks:
+            self.service = service
+            tasks.start_soon(self._follow, service)
+            try:
+                yield
+            finally:
+                self.service = None
+                tasks.cancel_scope.cancel()
+
+    async def _follow(self, service: Service) -> None:
+        with service.changes() as changes:
+            self._wake()
+            async for _ in changes:
+                self._wake()
+
+    def _wake(self) -> None:
+        self._changed.set()
+        self._changed = anyio.Event()
+
+    def _folder(self, peer: Peer) -> Path:
+        """An AE title may hold any character, so its place in the directory names the folder."""
+        title = "".join(filter(str.isalnum, peer.ae_title))
+        return self._home / f"{self.directory.everyone.index(peer)}-{title}"
