@@ -222,6 +222,10 @@ class _Origin:
     responder: Responder
     message: Message
 
+    @property
+    def connected(self) -> bool:
+        return self.responder.association.established
+
     async def pending(self, response: Response) -> None:
         association = self.responder.association
         if not response.is_pending:

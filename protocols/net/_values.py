@@ -143,6 +143,10 @@ class Response:
 class Origin(Protocol):
     """The way back to whoever made a request."""
 
+    @property
+    def connected(self) -> bool:
+        """Whether the request's association is still open."""
+
     async def pending(self, response: Response) -> None: ...
 
     async def report(self, type_id: int, data: bytes | None, uid: str) -> Response: ...

@@ -6,7 +6,7 @@ import anyio
 import pytest
 from pydicom import dcmread
 
-from actors._verifier import MachineParameterVerifier
+from actors import MachineParameterVerifier
 from protocols.net import NoAnswer, Peer, Refused, Unreachable
 from protocols.storage import store
 from protocols.verification import MachineParameters, Verdict, VerificationClient

@@ -20,6 +20,7 @@ from pynetdicom.sop_class import StudyRootQueryRetrieveInformationModelMove as S
 from protocols.net import Caller, Command, Peer, Refused, Request
 from protocols.storage import STORAGE_CLASSES, RetrieveProvider, StoreProvider
 from protocols.storage._text import encode_text
+from tests.protocols.net.peers import keep_answers_from_reactor
 from tests.protocols.storage.objects import (
     CLOSE_SEQUENCE,
     OPEN_SEQUENCE,
@@ -50,6 +51,7 @@ async def as_stock_scu(peer, sop_classes, work):
         for sop_class in sop_classes:
             ae.add_requested_context(sop_class)
         association = ae.associate(peer.host, peer.port, ae_title=peer.ae_title)
+        keep_answers_from_reactor(association)
         try:
             return work(association)
         finally:

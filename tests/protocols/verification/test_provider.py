@@ -12,6 +12,7 @@ from pynetdicom.sop_class import RTConventionalMachineVerification, RTIonMachine
 from protocols import new_uid
 from protocols.net import serve
 from protocols.verification import VerificationProvider
+from tests.protocols.net.peers import keep_answers_from_reactor
 from tests.protocols.verification.plans import carbon_plan, item, photon_plan, positions, saved
 
 
@@ -62,6 +63,7 @@ class Machine:
         handlers = [(evt.EVT_N_EVENT_REPORT, self._on_event), (evt.EVT_PDU_SENT, self._on_sent)]
         self._unanswered = []
         self.association = ae.associate("127.0.0.1", port, ae_title="MPV", evt_handlers=handlers)
+        keep_answers_from_reactor(self.association)
 
     def __enter__(self):
         return self
