@@ -74,7 +74,10 @@ class DeliveryAdapter(Adapter):
         """
 
     async def adapt(self, beam: TreatmentBeam) -> str:
-        """Adapt the held beam to the patient's new position, and say how, for the record."""
+        """Adapt the held beam to the patient's new position, and say how, for the record.
+
+        A decision that is announced again, after a lost link, calls this again.
+        """
         raise StepCancelled("The machine cannot adapt a beam", codes.RESOURCE_INADEQUATE)
 
     async def machine_parameters(

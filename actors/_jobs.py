@@ -65,7 +65,11 @@ class Jobs:
                 if ref.sop_instance_uid not in needed:
                     await place.objects.remove(ref.sop_instance_uid)
         for entry in entries:
-            job = self.in_hand[entry.item.uid] = self._job(entry)
+            job = self._job(entry)
+            if entry.dose and not isinstance(job, DeliveryJob):
+                job.log.error("a treatment awaits its record, but no adapter here delivers")
+                continue
+            self.in_hand[job.uid] = job
             job.log.warning("taking up a step from before the restart")
             self._tasks.start_soon(self._take_up, job)
 
@@ -131,43 +135,48 @@ class Jobs:
         return None
 
     async def _take_up(self, job: Job[Any]) -> None:
-        """The record comes first: it must not wait for a session manager that may be away."""
+        """A step with anything to show was surely claimed. Any other may or may not have been."""
         entry = job.entry
         if entry.ended is None:
-            if entry.dose is None and not await self._claim(job):
+            if not (entry.dose or entry.outputs) and await self._claim(job):
                 return
             await job.perform(restarted=True)
         await self._conclude(job)
 
     async def _run(self, jobs: list[Job[Any]]) -> None:
         """Claim every step first (RO-19), then perform them in order."""
-        claimed: list[Job[Any]] = []
+        claimed, error = [], None
         for job in jobs:
-            if len(claimed) < jobs.index(job):
+            if error:
                 await self._forget(job)
-            elif await self._claim(job):
+            elif not (error := await self._claim(job)):
                 claimed.append(job)
+        if isinstance(error, Refused) and not is_passing(error) and len(jobs) > 1:
+            for job in jobs:  # Part of a session is not to be performed without the rest.
+                job.stop(Cancellation(codes.RESOURCE_PREEMPTED, f"A step is not ours: {error}"))
+                self._remember(job)
         self._give_couch_to_lone_registration(claimed)
         for before, job in zip([None, *claimed], claimed, strict=False):
             if before:
-                await self._carry_over(before, job)
+                self._carry_over(before, job)
             await job.perform()
             await self._conclude(job)
 
-    async def _claim(self, job: Job[Any]) -> bool:
+    async def _claim(self, job: Job[Any]) -> Exception | None:
+        """Claim a step, or else let go of it and return why."""
         try:
             await job.claim()
         except (DicomError, OSError) as error:
             job.log.warning("step could not be claimed", cause=str(error))
             if isinstance(error, DicomError) and is_absence(error):
                 self._release(job)  # We are closing. The claim may stand, so the entry stays.
-                return False
-            await self._forget(job)
-            if not isinstance(error, Refused) or is_passing(error):
-                self._tasks.start_soon(self._ask_again_later)
-            return False
+            else:
+                await self._forget(job)
+                if not isinstance(error, Refused) or is_passing(error):
+                    self._tasks.start_soon(self._ask_again_later)
+            return error
         self._claim_pauses = pauses_s(self._place.config.retry_s)
-        return True
+        return None
 
     async def _ask_again_later(self) -> None:
         await anyio.sleep(next(self._claim_pauses))
@@ -180,7 +189,7 @@ class Jobs:
             if isinstance(job, RegistrationJob) and not adjusts_next:
                 job.couch = next(iter(couches), None)
 
-    async def _carry_over(self, before: Job[Any], job: Job[Any]) -> None:
+    def _carry_over(self, before: Job[Any], job: Job[Any]) -> None:
         """An integrated machine passes results on, and stops a session that has gone wrong."""
         why, kind = before.entry.cancellation, kind_of(before.step.code)
         if why and (kind not in (Kind.REVIEW, Kind.OTHER) or why.code != codes.INCORRECT_PROCEDURE):
@@ -199,12 +208,16 @@ class Jobs:
         if not await job.conclude():
             self._release(job)
             return
-        self._finished[job.uid] = None
-        if len(self._finished) > _STEPS_REMEMBERED:
-            del self._finished[next(iter(self._finished))]
+        self._remember(job)
         await self._forget(job)
         if self.in_hand:
             self._place.room.ask_again()
+
+    def _remember(self, job: Job[Any]) -> None:
+        """Never start this step again, even if an old answer to a query still offers it."""
+        self._finished[job.uid] = None
+        if len(self._finished) > _STEPS_REMEMBERED:
+            del self._finished[next(iter(self._finished))]
 
     async def _forget(self, job: Job[Any]) -> None:
         place = self._place

@@ -54,8 +54,11 @@ class Beam:
         self.number = number
         self.activation = activation
         self.plan_uid = plan_uid
-        self.resolution: Resolution | None = None
-        """What the operator decided about this activation's latest interruption."""
+
+    @property
+    def resolution(self) -> Resolution | None:
+        """What the operator has decided about the interruption, until the next `report_ready`."""
+        return self._job.resolution
 
     async def report_ready(self, deviation_mm: float | None = None) -> None:
         """Let this beam be switched on (RO-DPD-19). It counts for nothing once deactivated."""

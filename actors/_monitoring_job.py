@@ -84,6 +84,7 @@ class MonitoringJob(Job[MonitoringAdapter]):
         super().__init__(place, adapter, entry)
         self.step = MonitoringStep(self)
         self.beam: Beam | None = None
+        self.resolution: Resolution | None = None
         self._treat_uid = ""
         self._is_on = False
         self._events: deque[tuple[BeamState, Beam]] = deque()
@@ -107,7 +108,7 @@ class MonitoringJob(Job[MonitoringAdapter]):
             self._call_hooks,
             self._send_reports,
             self._send_deviations,
-            self._follow_moves,
+            self._subscribe_to_moves,
             partial(self.adapter.monitor, self.step),
         )
         if not self._finished:
@@ -158,7 +159,7 @@ class MonitoringJob(Job[MonitoringAdapter]):
             if uid == self._treat_uid:
                 self._deactivate()
             elif event.state is State.COMPLETED and self.place.room.kind(uid) is Kind.ADJUSTMENT:
-                self._ask_again()
+                self._follow_move()
         self._changes.notify()
 
     def caught_up(self) -> None:
@@ -188,7 +189,7 @@ class MonitoringJob(Job[MonitoringAdapter]):
         treat = self.place.room.steps.get(uid)
         plans = [ref.sop_instance_uid for ref in (treat.inputs if treat else ()) if rt.is_plan(ref)]
         if uid != self._treat_uid:
-            self._treat_uid, self._interrupted = uid, False
+            self._treat_uid, self._interrupted, self.resolution = uid, False, None
         self.beam = Beam(self, signal.beam, signal.activation, plans[0] if plans else "")
         self._queue(BeamState.ACTIVATED, self.beam)
         return self.beam
@@ -205,12 +206,17 @@ class MonitoringJob(Job[MonitoringAdapter]):
         self.beam = self._said = None
 
     def _follow_decision(self, resolution: Resolution) -> None:
-        self._must_repeat = True
-        if self.beam:
-            self.beam.resolution = resolution
+        self.resolution, self._must_repeat = resolution, True
         if resolution is Resolution.AUTO_REPOSITION:
             self._awaits_move = True
         elif resolution in (Resolution.MANUAL_REPOSITION, Resolution.ADAPT):
+            self._ask_again()
+
+    def _follow_move(self) -> None:
+        """If the patient is still off position after the last move, that is a new interruption."""
+        if not self.place.room.running(Kind.ADJUSTMENT):
+            if self.resolution is Resolution.AUTO_REPOSITION:
+                self._interrupted = False
             self._ask_again()
 
     def _ask_again(self) -> None:
@@ -245,7 +251,7 @@ class MonitoringJob(Job[MonitoringAdapter]):
                 self._events.popleft()
                 self._changes.notify()
 
-    async def _follow_moves(self) -> None:
+    async def _subscribe_to_moves(self) -> None:
         """Subscribe to an adjustment that another monitor asked for: it ends our readiness too."""
         room, ups = self.place.room, self.peers.ups
         while True:
@@ -277,7 +283,7 @@ class MonitoringJob(Job[MonitoringAdapter]):
             return
         self._said, self._must_repeat, self._deviation_mm = state, False, None
         if state is not MonitorState.NOT_READY:
-            self._interrupted = state is MonitorState.OUT_OF_TOLERANCE
+            self._interrupted, self.resolution = state is MonitorState.OUT_OF_TOLERANCE, None
         report = _Report(self.beam, state, deviation_mm, correction)
         self._reports.append(report)
         self._changes.notify()

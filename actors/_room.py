@@ -61,7 +61,9 @@ class Room:
                 continue
             if self.states.get(uid) is not item.state:
                 self._tell(uid, StateReport.of(item))
-            if item.state is State.IN_PROGRESS and _signal(item) != self.signals.get(uid, Signal()):
+            # The session's own progress may hold a decision that is long past.
+            is_current = item.state is State.IN_PROGRESS and kind_of(item.code) is not Kind.SESSION
+            if is_current and _signal(item) != self.signals.get(uid, Signal()):
                 self._tell(uid, ProgressReport(item.progress))
         self.changes.notify()
 
@@ -88,10 +90,7 @@ class Room:
         if isinstance(event, StateReport):
             self.states[uid] = event.state
         elif isinstance(event, ProgressReport):
-            signal, earlier = Signal.from_progress(event.progress), self.signals.get(uid)
-            self.signals[uid] = signal
-            if signal.resolution and signal == earlier:
-                return  # A decision is announced again after a lost link, but was made once.
+            self.signals[uid] = Signal.from_progress(event.progress)
         self.listener(uid, event)
         self.changes.notify()
 

@@ -15,7 +15,7 @@ from actors._jobs import Jobs
 from actors._observer import Watch
 from actors._waiting import pauses_s
 from protocols.dpdw import Kind
-from protocols.net import DicomError, NotSupported
+from protocols.net import DicomError, NotSupported, Refused
 from protocols.ups import GLOBAL_UID, Assigned, Event, ScpStatus, State, StateReport
 
 log = structlog.get_logger()
@@ -117,10 +117,13 @@ class Station:
         config, room, ups = self.place.config, self.place.room, self.place.peers.ups
         room.query_begins()
         offered = await ups.find(state=State.SCHEDULED, station=config.station or None)
-        try:
-            if self._watch.observers and not self._subscribed:
+        if self._watch.observers and not self._subscribed:
+            try:
                 await ups.subscribe(GLOBAL_UID, config.ae_title)
                 self._subscribed = True
+            except (Refused, NotSupported) as error:
+                self._log.warning("the observer is not subscribed", cause=str(error))
+        try:
             room.take_answer(await ups.find(watch=True))
         except NotSupported as error:
             self._log.warning("the room cannot be watched", cause=str(error))

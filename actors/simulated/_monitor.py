@@ -64,10 +64,9 @@ class Monitor(SimulatedDevice, MonitoringAdapter):
         self.phantom.aim(CouchShift())
 
     async def beam_activated(self, beam: Beam) -> None:
-        resolution, beam.resolution = beam.resolution, None
-        if resolution is Resolution.ADAPT:
+        if beam.resolution is Resolution.ADAPT:
             self.phantom.aim(self.phantom.offset)
-        elif resolution is Resolution.MANUAL_REPOSITION:
+        elif beam.resolution is Resolution.MANUAL_REPOSITION:
             await self._take(_REALIGN_S)
             self.phantom.move(self.phantom.error.inverse())
         while True:

@@ -1,3 +1,4 @@
+import shutil
 from contextlib import asynccontextmanager
 
 import anyio
@@ -228,3 +229,18 @@ async def test_the_end_of_the_treat_step_deactivates_its_beam(bench):
         await room.beam(BeamState.ACTIVATED)
         await bench.tell(room.treat, StateReport(State.CANCELED, ready=True))
         await monitor.calls.until("deactivated 1")
+
+
+async def test_a_monitor_that_was_killed_takes_its_step_up_again(bench):
+    async with watching(bench, surface_monitor()) as room:
+        await room.beam(BeamState.ACTIVATED, beam=2, activation=4)
+        await room.said.until("READY 2/4")
+        as_killed = bench[room.step]
+        shutil.copytree(bench.folder / "device", bench.folder / "as killed")
+    bench.desk.worklist.replace(as_killed)
+    active = Signal(2, BeamState.OFF, 4)
+    bench.amend(room.treat, progress=Progress(parameters=active.parameters()))
+    room.said.clear()
+    async with run_device(bench.config(data_dir=bench.folder / "as killed"), surface_monitor()):
+        await room.said.until("READY 2/4")
+        assert (await room.finish()).state is State.COMPLETED

@@ -107,3 +107,21 @@ async def test_an_integrated_machine_leaves_the_days_second_fraction(bench):
     async with run_device(bench.config(profile="ipdw"), linac := Linac(pause_at=(1, 1.0))):
         await linac.calls.until("paused")
         assert (bench[morning].state, bench[evening].state) == (State.IN_PROGRESS, State.SCHEDULED)
+
+
+async def test_an_integrated_machine_gives_up_a_session_that_a_rival_has_a_step_of(bench):
+    steps, parts = await bench.schedule(*POSITIONED), integrated_machine(Phantom())
+
+    def rival_takes_the_third(request):
+        if request.command is Command.N_ACTION and bench[steps[2]].state is State.SCHEDULED:
+            bench.desk.worklist.replace(
+                steps[2].forced(State.IN_PROGRESS, now(), transaction_uid="1.2")
+            )
+
+    bench.desk.before = rival_takes_the_third
+    async with run_device(bench.config(profile="ipdw"), *parts):
+        await bench.ended(steps[1])
+        bench.desk.requests.clear()
+        await bench.desk.requests.until(Command.C_FIND, times=3)
+    states = [State.CANCELED, State.CANCELED, State.IN_PROGRESS, State.SCHEDULED]
+    assert [bench[step].state for step in steps] == states
