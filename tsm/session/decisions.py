@@ -1,0 +1,163 @@
+"""What an operator can decide about a session or one of its steps."""
+
+from dataclasses import replace
+
+from protocols.dpdw import Kind, codes
+from protocols.rt import is_registration
+from protocols.ups import State
+from tsm.session import closing, interruptions, order, positioning
+from tsm.session.inputs import Action, ActOnStep, Close, Decision, Declined, Resolve
+from tsm.session.state import POSITIONING, TREATING, Phase, Session, Step
+from tsm.session.turn import Turn, because
+
+
+def _check(turn: Turn, decision: Decision) -> None:
+    if not turn.is_live:
+        raise Declined(f"{turn.room.station} has no open session")
+    if decision.revision not in (None, turn.session.revision):
+        raise Declined("The session has changed since you looked at it; look again")
+    turn.revise()
+
+
+def resolve(turn: Turn, decision: Resolve) -> None:
+    _check(turn, decision)
+    interruptions.resolve(turn, decision.resolution, decision.reason)
+
+
+def close(turn: Turn, decision: Close) -> None:
+    _check(turn, decision)
+    if turn.session.close_by:
+        raise Declined("The session is already being closed")
+    turn.audit("closed early", detail=decision.reason)
+    closing.begin(turn, because(decision.reason), with_deadline=True)
+
+
+def actions(session: Session, step: Step) -> tuple[Action, ...]:
+    """What can be done with a step now."""
+    if not session.is_live:
+        return ()
+    possible = [] if step.is_final else [Action.END]
+    if session.phase is not Phase.OPEN:
+        return tuple(possible)
+    undecided = order.needs_decision(session, step)
+    prepares = step.kind in POSITIONING or step.kind is Kind.MONITORING
+    if (undecided or _can_image_again(session, step)) and _to_repeat(session, step):
+        possible.append(Action.REPEAT)
+    if undecided or (prepares and step.is_waiting and not step.is_proposal):
+        possible.append(Action.WAIVE)
+    treatment = step.treatment
+    mismatches = treatment.mismatches if treatment and treatment.blocked else ()
+    if step.is_waiting and mismatches and all(each.overridable for each in mismatches):
+        possible.append(Action.OVERRIDE)
+    return tuple(possible)
+
+
+def act_on_step(turn: Turn, decision: ActOnStep) -> None:
+    _check(turn, decision)
+    step = turn.session.find(decision.uid)
+    if step is None:
+        raise Declined("The open session has no such step")
+    if decision.action not in actions(turn.session, step):
+        raise Declined(_why_not(step, decision.action))
+    turn.audit(decision.action, step, ": ".join(filter(None, (step.item.label, decision.reason))))
+    match decision.action:
+        case Action.END:
+            why = because(f"Ended by the operator: {decision.reason}")
+            turn.cancel(turn.ask_to_stop(step, why) if step.is_running else step, why)
+        case Action.WAIVE:
+            _waive(turn, step, decision.reason)
+        case Action.REPEAT:
+            _repeat(turn, step)
+        case Action.OVERRIDE:
+            treatment = step.treatment and replace(step.treatment, overridden=True)
+            turn.amend(step, treatment=treatment, note=f"Overridden: {decision.reason}")
+
+
+def _why_not(step: Step, action: Action) -> str:
+    mismatches = step.treatment.mismatches if step.treatment else ()
+    fixed = [mismatch.message for mismatch in mismatches if not mismatch.overridable]
+    if action is Action.OVERRIDE and fixed:
+        return f"This cannot be overridden: {'; '.join(fixed)}"
+    return f"There is nothing to {action} about {step.item.label}, which is {step.state}"
+
+
+def _waive(turn: Turn, step: Step, reason: str) -> None:
+    why = because(f"Waived: {reason}")
+    for other in (step, *order.followers(turn.session, step)):
+        if other.is_waiting:
+            turn.cancel(other, why, cancelled_with="" if other is step else step.uid)
+    turn.amend(step, excused=True, note=why.reason)
+
+
+def _can_image_again(session: Session, step: Step) -> bool:
+    """A finished acquisition can be repeated until a later step has moved on to treatment."""
+    if step.kind is not Kind.ACQUISITION or step.state is not State.COMPLETED or step.excused:
+        return False
+    later = session.after(step)
+    return any(s.kind in TREATING and s.is_waiting for s in later) and not any(
+        s.started and (s.kind in TREATING or s.kind is Kind.ACQUISITION) for s in later
+    )
+
+
+def _to_repeat(session: Session, step: Step) -> list[Step]:
+    """The steps to make anew; none if it cannot be done now.
+
+    Once the couch has moved, if only part of the way, neither the correction nor the images
+    describe the patient any more (safety rule 5), so the repeat starts with new images.
+    """
+    if step.kind is Kind.MONITORING:
+        return [step, *(other for other in session.steps if other.beside == step.uid)]
+    if step.kind is Kind.ADJUSTMENT and step.beside:
+        step = session.step(step.beside)
+    group = [*order.sources(session, step), step, *order.followers(session, step)]
+    moved = any(other.kind is Kind.ADJUSTMENT and other.started for other in group)
+    if not moved:
+        group = group[group.index(step) :]
+    if any(other.is_running for other in group) or (
+        moved and group[0].kind is not Kind.ACQUISITION
+    ):
+        return []
+    if any(other.kind in TREATING and other.is_running for other in session.after(step)):
+        return []
+    return group
+
+
+def _repeat(turn: Turn, step: Step) -> None:
+    group = _to_repeat(turn.session, step)
+    uids = {old.uid for old in group}
+    retired = [old for old in turn.session.steps if old.uid in uids or old.beside in uids]
+    position = turn.session.position(retired[-1].uid) + 1
+    made = [ref for old in retired for ref in old.item.outputs]
+    outdated = {ref.sop_instance_uid for ref in made}
+    for old in retired:
+        if old.is_waiting:
+            turn.cancel(old, because("Repeated"))
+        turn.amend(old, excused=True)
+    first = ""
+    for old in group:
+        # An adjustment that a device created is created again, or follows from its registration.
+        if (old.excused and not old.scheduled) or (old.creator and old is not group[0]):
+            continue
+        inputs = [
+            ref
+            for ref in old.item.inputs
+            if ref.sop_instance_uid not in outdated and not (first and is_registration(ref))
+        ]
+        label = f"Repeat: {old.item.label.removeprefix('Repeat: ')}"
+        new = turn.insert(
+            position,
+            turn.new_item(old.item.code or codes.SETUP, label, inputs, old.item.parameters),
+            device=old.device,
+            plan=old.plan,
+            serves=old.root_uid if old.scheduled or old.stands_for else old.serves,
+            beside=first if old.beside else "",
+            must_correct=old.must_correct or (old.kind is Kind.REGISTRATION and _adjusts(group)),
+        )
+        correction = next(filter(is_registration, inputs), None)
+        if new.kind is Kind.ADJUSTMENT and correction:
+            positioning.give_correction(turn, new, correction)
+        first, position = first or new.uid, position + 1
+
+
+def _adjusts(group: list[Step]) -> bool:
+    return any(step.kind is Kind.ADJUSTMENT for step in group)

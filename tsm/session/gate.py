@@ -1,0 +1,264 @@
+"""The beam gate: what the delivery device and the monitors tell each other through the TSM.
+
+The beam goes ACTIVATED, then ON and OFF any number of times, then DEACTIVATED. ON is decided
+twice: `_switch_on` checks the gate and counts the beam as exposed, which the shell journals while
+it relays; `end_relay` checks again once the monitors have answered. So a grant is on disk before
+it is given, and costs one synced write.
+"""
+
+from dataclasses import replace
+
+from protocols.dpdw import BeamState, MonitorState, Signal
+from protocols.net import Refused
+from protocols.ups import Progress, ProgressReport, Status
+from tsm.session import order
+from tsm.session.effects import Answer, Confirm
+from tsm.session.inputs import RelayEnded
+from tsm.session.room import Room
+from tsm.session.state import Gate, Phase, Session, Step, Watch
+from tsm.session.turn import Turn
+
+
+def held_because(room: Room, session: Session, treat: Step, monitors: list[Step]) -> str:
+    """Why beam-on would be refused now (safety rule 2). Empty if it would be relayed."""
+    if why := _held_for_all(room, session, treat):
+        return why
+    for monitor in monitors:
+        if not room.takes_events(monitor.device):
+            return f"Monitor {monitor.device} takes no events"
+        if session.gate.watch(monitor.uid).state is not MonitorState.READY:
+            return f"Monitor {monitor.device} is not ready"
+    return ""
+
+
+def _held_for_all(room: Room, session: Session, treat: Step) -> str:
+    if session.phase is not Phase.OPEN:
+        return "The session is being closed"
+    if not treat.is_running:
+        return f"The step is {treat.state}"
+    return order.held_because(room, session, treat)
+
+
+def report_beam(turn: Turn, treat: Step, signal: Signal, percent: float | None) -> bool:
+    """Take a beam state from the delivery device. False if it is refused."""
+    if signal.beam_state in (BeamState.OFF, BeamState.DEACTIVATED):
+        _switch_off(turn, treat, signal, percent)
+        return True
+    if signal.beam_state is BeamState.ON:
+        return _switch_on(turn, treat, signal.beam, percent)
+    if signal.beam is None:
+        raise Refused(Status.INVALID_ARGUMENT, "ACTIVATED needs a beam number")
+    if why := _not_to_treat(treat, signal.beam):
+        return _refuse(turn, treat, "activation refused", why)
+    activate(turn, treat, signal.beam, percent, awaited=True)
+    return True
+
+
+def activate(turn: Turn, treat: Step, beam: int, percent: float | None, *, awaited: bool) -> None:
+    """RO-DPD-10."""
+    withdraw(turn)
+    activation = turn.session.gate.activation + 1
+    turn.change_gate(
+        step_uid=treat.uid, beam=beam, state=BeamState.ACTIVATED, activation=activation
+    )
+    turn.audit("beam activated", treat, _naming(turn.session.gate))
+    _relay(turn, treat, _event(turn.session.gate, percent), urgent=False, awaited=awaited)
+
+
+def _switch_on(turn: Turn, treat: Step, beam: int | None, percent: float | None) -> bool:
+    """RO-DPD-07."""
+    session, gate = turn.session, turn.session.gate
+    monitors = order.monitors_of(session, treat)
+    is_activated = gate.is_active and gate.step_uid == treat.uid and beam in (None, gate.beam)
+    beam = gate.beam if is_activated else beam
+    if beam is None or (monitors and not is_activated):
+        return _refuse(turn, treat, "beam-on refused", "The beam is not activated")
+    if why := _not_to_treat(treat, beam) or held_because(turn.room, session, treat, monitors):
+        return _refuse(turn, treat, "beam-on refused", why)
+    ask = gate.asks + 1
+    exposed = {(number, other): at for number, other, at in gate.exposures}
+    ask_before, exposed[treat.number, beam] = exposed.get((treat.number, beam), 0), ask
+    gate = Gate(
+        step_uid=treat.uid,
+        beam=beam,
+        state=BeamState.ON,
+        activation=gate.activation + (not is_activated),
+        watches=gate.watches,
+        asks=ask,
+        exposures=tuple([(*key, at) for key, at in exposed.items()]),
+        ask_before=ask_before,
+    )
+    turn.change(gate=gate)
+    turn.audit("beam-on", treat, _naming(gate))
+    event = _event(gate, percent)
+    if monitors:
+        turn.notify([m.device for m in monitors], treat.uid, event, urgent=True, awaited=True)
+        turn.effects.append(Confirm(ask))
+    else:
+        turn.notify(turn.subscriptions.receivers(treat.uid), treat.uid, event)
+    return True
+
+
+def end_relay(turn: Turn, ended: RelayEnded) -> None:
+    """Grant the beam-on, or take it back."""
+    treat = turn.own_step(ended.uid)
+    session, gate = turn.session, turn.session.gate
+    monitors = order.monitors_of(session, treat)
+    is_latest = gate.asks == ended.ask
+    is_current = is_latest and gate.state is BeamState.ON
+    why = ended.fault or held_because(turn.room, session, treat, monitors)
+    if not why and is_current:
+        told = {monitor.device for monitor in monitors}
+        if others := [d for d in turn.subscriptions.receivers(treat.uid) if d not in told]:
+            turn.notify(others, treat.uid, _event(gate, None))
+        return
+    _refuse(turn, treat, "beam-on refused", why or "Another beam event came first")
+    if is_latest:
+        undone = ((n, b, gate.ask_before if at == ended.ask else at) for n, b, at in gate.exposures)
+        turn.change_gate(exposures=tuple(exposure for exposure in undone if exposure[2]))
+    if is_current:
+        turn.change_gate(state=BeamState.OFF)
+    if is_current or gate.asks < ended.ask:  # the journal failed, and the request is forgotten
+        event = _event(replace(gate, state=BeamState.OFF), None)
+        turn.notify([monitor.device for monitor in monitors], treat.uid, event, urgent=True)
+
+
+def _switch_off(turn: Turn, treat: Step, signal: Signal, percent: float | None) -> None:
+    """Relay OFF or DEACTIVATED whatever the state is: a monitor must never think a beam is on."""
+    gate = turn.session.gate
+    if gate.step_uid == treat.uid and gate.is_active:
+        if signal.beam_state is BeamState.OFF:
+            turn.change_gate(state=BeamState.OFF)
+        elif signal.beam in (None, gate.beam):  # else a late repeat, about the beam before
+            withdraw(turn)
+            turn.change_gate(state=BeamState.DEACTIVATED)
+    beam = gate.beam if signal.beam is None else signal.beam
+    told = Gate(beam=beam, state=signal.beam_state, activation=gate.activation)
+    action = "beam-off" if signal.beam_state is BeamState.OFF else "beam deactivated"
+    turn.audit(action, treat, _naming(told))
+    _relay(turn, treat, _event(told, percent), urgent=True, awaited=True)
+
+
+def _not_to_treat(treat: Step, beam: int) -> str:
+    if not treat.is_running:
+        return f"The step is {treat.state}"
+    instruction = treat.treatment.instruction if treat.treatment else None
+    if instruction and beam in instruction.omitted:
+        return f"Beam {beam} is omitted from the instruction"
+    return ""
+
+
+def _refuse(turn: Turn, treat: Step, action: str, why: str) -> bool:
+    turn.audit(action, treat, why)
+    turn.effects.append(Answer(Status.PROCESSING_FAILURE, why))
+    return False
+
+
+def _naming(gate: Gate) -> str:
+    return f"beam {gate.beam}, activation {gate.activation}"
+
+
+def beam_signal(gate: Gate) -> Signal:
+    return Signal(gate.beam, gate.state, gate.activation)
+
+
+def _event(gate: Gate, percent: float | None) -> ProgressReport:
+    return ProgressReport(Progress(percent, parameters=beam_signal(gate).parameters()))
+
+
+def _relay(turn: Turn, treat: Step, event: ProgressReport, *, urgent: bool, awaited: bool) -> None:
+    monitors = [m.device for m in order.monitors_of(turn.session, treat) if m.is_running]
+    turn.notify(monitors, treat.uid, event, urgent=urgent, awaited=awaited)
+    others = (d for d in turn.subscriptions.receivers(treat.uid) if d not in monitors)
+    turn.notify(others, treat.uid, event)
+
+
+# Readiness (RO-DPD-19)
+
+
+def note_deviation(turn: Turn, monitor: Step, deviation_mm: float) -> None:
+    _store(turn, replace(turn.session.gate.watch(monitor.uid), deviation_mm=deviation_mm))
+
+
+def report_monitor(turn: Turn, monitor: Step, signal: Signal) -> None:
+    """Take a monitor's state. Bad news is passed on at once, and READY by `keep_informed`."""
+    gate = turn.session.gate
+    watch, state = gate.watch(monitor.uid), signal.monitor_state or MonitorState.NOT_READY
+    if signal.deviation_mm is not None:
+        watch = replace(watch, deviation_mm=signal.deviation_mm)
+    if state is MonitorState.READY and not _counts(turn.session, monitor, signal):
+        interrupted = order.interrupted_at(turn.session)
+        cleared = watch.state is MonitorState.OUT_OF_TOLERANCE and not interrupted
+        _store(turn, replace(watch, state=MonitorState.NOT_READY) if cleared else watch)
+        return
+    if state is not watch.state:
+        turn.audit(f"monitor {state}", monitor, _naming(gate) if gate.is_active else "")
+    watch = replace(watch, state=state, passed_on=False)
+    _store(turn, watch)
+    if state is not MonitorState.READY:
+        tell(turn, watch, turn.audience(monitor))
+
+
+def _counts(session: Session, monitor: Step, signal: Signal) -> bool:
+    gate = session.gate
+    return (
+        gate.is_active
+        and signal.activation == gate.activation
+        and signal.beam in (None, gate.beam)
+        and not order.interrupted_at(session)
+        and any(treat.uid == gate.step_uid for treat in order.covered_by(session, monitor))
+    )
+
+
+def withdraw(turn: Turn, device: str | None = None) -> None:
+    """End the readiness of one device's monitoring steps, or of all, and say so."""
+    for watch in turn.session.gate.watches:
+        monitor = turn.session.step(watch.step_uid)
+        if watch.state is MonitorState.READY and device in (None, monitor.device):
+            withdrawn = replace(watch, state=MonitorState.NOT_READY, passed_on=False)
+            _store(turn, withdrawn)
+            tell(turn, withdrawn, turn.audience(monitor))
+
+
+def keep_informed(turn: Turn) -> None:
+    """Pass READY on once nothing but other monitors holds the gate, and take it back if not."""
+    gate = turn.session.gate
+    if not gate.is_active:
+        return
+    treat = turn.session.step(gate.step_uid)
+    if treat.is_final:
+        withdraw(turn)
+        turn.change_gate(state=BeamState.DEACTIVATED)
+        return
+    if ready := [watch for watch in gate.watches if watch.state is MonitorState.READY]:
+        is_open = not _held_for_all(turn.room, turn.session, treat)
+        for watch in ready:
+            monitor = turn.session.step(watch.step_uid)
+            state = MonitorState.READY if monitor.is_running else MonitorState.NOT_READY
+            now = replace(watch, state=state, passed_on=is_open and monitor.is_running)
+            if now != watch:
+                _store(turn, now)
+                tell(turn, now, turn.audience(monitor))
+
+
+def monitor_signal(gate: Gate, watch: Watch) -> Signal:
+    """What the delivery device is to believe of a monitor."""
+    held_back = watch.state is MonitorState.READY and not watch.passed_on
+    return Signal(
+        beam=gate.beam,
+        activation=gate.activation or None,
+        monitor_state=MonitorState.NOT_READY if held_back else watch.state,
+        deviation_mm=watch.deviation_mm,
+    )
+
+
+def tell(turn: Turn, watch: Watch, devices: list[str | None]) -> None:
+    """Bad news does not wait for the disk."""
+    signal = monitor_signal(turn.session.gate, watch)
+    event = ProgressReport(Progress(parameters=signal.parameters()))
+    turn.notify(devices, watch.step_uid, event, urgent=not watch.passed_on)
+
+
+def _store(turn: Turn, watch: Watch) -> None:
+    others = (other for other in turn.session.gate.watches if other.step_uid != watch.step_uid)
+    turn.change_gate(watches=(*others, watch))

@@ -1,0 +1,208 @@
+"""Everything that can happen to a room."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from enum import StrEnum
+
+from protocols import InstanceRef
+from protocols.dpdw import Resolution, Signal
+from protocols.rt import CouchShift, Instruction, Plan, Record
+from protocols.ups import Attributes, Cancellation, State, Workitem
+
+
+class Declined(Exception):
+    """An operator's decision cannot be carried out. The text says why."""
+
+
+class Action(StrEnum):
+    REPEAT = "repeat"
+    WAIVE = "waive"
+    OVERRIDE = "override"
+    END = "end"
+
+
+@dataclass(frozen=True, slots=True)
+class Input:
+    who: str
+    """An AE title or an operator's name, for access checks and the audit trail."""
+
+
+# Opening
+
+
+@dataclass(frozen=True, slots=True)
+class Begin(Input):
+    """Reserve the room, and fix the Transaction UIDs before any step is claimed."""
+
+    uid: str
+    secret: str = field(repr=False)
+    items: tuple[Workitem, ...]
+
+
+@dataclass(frozen=True, slots=True)
+class Claimed(Input):
+    """Every step is ours at the TMS. `objects` is what was fetched, by SOP Instance UID."""
+
+    objects: Mapping[str, Plan | Instruction | Record | None]
+
+
+@dataclass(frozen=True, slots=True)
+class Abandon(Input):
+    """Opening failed. Nobody knows whether the claims on the `doubtful` steps arrived."""
+
+    reason: str
+    held: frozenset[str]
+    doubtful: frozenset[str]
+
+
+# DICOM requests
+
+
+@dataclass(frozen=True, slots=True)
+class ChangeState(Input):
+    uid: str
+    state: State
+    transaction_uid: str
+
+
+@dataclass(frozen=True, slots=True)
+class Set(Input):
+    uid: str
+    transaction_uid: str
+    attributes: Attributes
+
+
+@dataclass(frozen=True, slots=True)
+class BeamReport(Input):
+    """A delivery device's event 3 on its Treat step."""
+
+    uid: str
+    signal: Signal
+    percent: float | None = None
+
+
+@dataclass(frozen=True, slots=True)
+class Create(Input):
+    """An N-CREATE, with the move that its correction asks for."""
+
+    item: Workitem
+    correction: InstanceRef
+    shift: CouchShift | None
+
+
+@dataclass(frozen=True, slots=True)
+class RequestCancel(Input):
+    uid: str
+    cancellation: Cancellation
+
+
+@dataclass(frozen=True, slots=True)
+class Subscribe(Input):
+    uid: str
+    receiver: str
+    lock: bool = False
+    keys: Attributes | None = None
+
+
+@dataclass(frozen=True, slots=True)
+class Unsubscribe(Input):
+    uid: str
+    receiver: str
+
+
+@dataclass(frozen=True, slots=True)
+class Suspend(Input):
+    receiver: str
+
+
+@dataclass(frozen=True, slots=True)
+class Stored(Input):
+    """A device has stored an object to the TSM. `record` is its content, if it is one."""
+
+    ref: InstanceRef
+    record: Record | None = None
+
+
+# The operator's decisions. Each is declined unless `revision` is None or the session's.
+
+
+@dataclass(frozen=True, slots=True)
+class Decision(Input):
+    revision: int | None
+    reason: str
+
+
+@dataclass(frozen=True, slots=True)
+class Resolve(Decision):
+    resolution: Resolution
+
+
+@dataclass(frozen=True, slots=True)
+class ActOnStep(Decision):
+    uid: str
+    action: Action
+
+
+@dataclass(frozen=True, slots=True)
+class Close(Decision):
+    pass
+
+
+# What the shell has found out
+
+
+@dataclass(frozen=True, slots=True)
+class RelayEnded(Input):
+    """The monitors have acknowledged a beam-on that is now on disk, unless there is a `fault`."""
+
+    uid: str
+    ask: int
+    fault: str = ""
+
+
+@dataclass(frozen=True, slots=True)
+class RecordsRead(Input):
+    """Each record by its UID, or why it could not be had."""
+
+    uid: str
+    records: Mapping[str, Record | str]
+
+
+@dataclass(frozen=True, slots=True)
+class Prepared(Input):
+    """A step's instruction is written or its correction checked, unless there is a `fault`."""
+
+    uid: str
+    shift: CouchShift | None = None
+    fault: str = ""
+
+
+@dataclass(frozen=True, slots=True)
+class ResultRead(Input):
+    uid: str
+    applied: CouchShift
+
+
+@dataclass(frozen=True, slots=True)
+class DeviceLost(Input):
+    pass
+
+
+@dataclass(frozen=True, slots=True)
+class DeviceBack(Input):
+    pass
+
+
+@dataclass(frozen=True, slots=True)
+class Restarted(Input):
+    """The state was read back from the journal, and whatever was under way is forgotten."""
+
+
+@dataclass(frozen=True, slots=True)
+class WriteFailed(Input):
+    """The journal could not be written, and the state has gone back to what it holds."""
+
+
+@dataclass(frozen=True, slots=True)
+class Tick(Input):
+    pass

@@ -1,0 +1,237 @@
+"""From a worklist entry to an open session (RO-17 to RO-20, RO-DPD-23)."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import replace
+
+from protocols.dpdw import Delivery, Kind, Role, codes, kind_of
+from protocols.net import Refused
+from protocols.rt import (
+    Instruction,
+    Mismatch,
+    Plan,
+    Record,
+    check_inputs,
+    is_instruction,
+    is_plan,
+    is_registration,
+    same_patient,
+)
+from protocols.ups import State, StateReport, Workitem, changes
+from tsm.session import order, positioning, rollup
+from tsm.session.inputs import Abandon, Begin, Claimed, Declined
+from tsm.session.room import Room
+from tsm.session.state import TREATING, Outcome, Phase, Session, Step, Treatment
+from tsm.session.turn import Turn, because
+
+Objects = Mapping[str, Plan | Instruction | Record | None]
+
+_MAX_LOCKED_SESSIONS = 20
+_OVERDOSING = ("ContinuationStartMeterset", "ContinuationEndMeterset")
+
+
+def route(room: Room, items: Sequence[Workitem]) -> list[str | None]:
+    """Give each step its device. Monitoring steps in a row go to different monitors."""
+    devices: list[str | None] = []
+    monitoring: list[str] = []
+    previous = None
+    for item in items:
+        kind, able = kind_of(item.code), room.performers(item.code, item.stations)
+        if kind is Kind.REGISTRATION and previous is Kind.MONITORING:
+            devices.append(devices[-1])
+        elif kind is Kind.MONITORING and able:
+            monitoring.append(min(able, key=monitoring.count))
+            devices.append(monitoring[-1])
+        else:
+            devices.append(able[0] if able else None)
+        if kind in TREATING:
+            monitoring.clear()
+        previous = kind
+    return devices
+
+
+def begin(turn: Turn, begun: Begin) -> None:
+    if turn.sessions and turn.session.phase is not Phase.CLOSED:
+        raise Declined(f"{turn.room.station} already has an open session")
+    if len(begun.items) > turn.room.max_steps:
+        raise Declined(f"The session has more than {turn.room.max_steps} steps")
+    items, station = begun.items, turn.room.station
+    own = Workitem.schedule(
+        begun.uid,
+        code=codes.SESSION,
+        label="Treatment session",
+        station=next((s for s in items[0].stations if s.value == station), codes.station(station)),
+        patient=items[0].patient,
+        study_uid=next((item.study_uid for item in items if item.study_uid), ""),
+        start=turn.now,
+        treatment_session_uid=max(item.treatment_session_uid for item in items),
+    )
+    revision = turn.session.revision + 1 if turn.sessions else 1
+    _forget_old_sessions(turn)
+    turn.sessions.append(Session(own, begun.secret, turn.now, begun.who, revision))
+    steps: list[Step] = []
+    for number, (item, device) in enumerate(zip(items, route(turn.room, items), strict=True)):
+        kind = kind_of(item.code)
+        accompanies = kind is Kind.REGISTRATION and steps and steps[-1].kind is Kind.MONITORING
+        steps.append(
+            Step(
+                number,
+                item.completed_for_service(turn.now).amended(changes(ready=False), turn.now),
+                kind,
+                device,
+                turn.make_uid(f"transaction {number}"),
+                scheduled=True,
+                beside=steps[-1].uid if accompanies else "",
+            )
+        )
+    turn.change(steps=tuple(steps))
+    turn.audit("opening", detail=f"{len(steps)} steps")
+
+
+def _forget_old_sessions(turn: Turn) -> None:
+    """Keep the last session for late messages, and older ones while they are locked."""
+
+    def uids(session: Session) -> list[str]:
+        return [session.uid, *(step.uid for step in session.steps)]
+
+    seen = [session for session in turn.sessions if session.announced]
+    locked = [s for s in seen[:-1] if any(map(turn.subscriptions.locked, uids(s)))]
+    turn.sessions = [*locked[-_MAX_LOCKED_SESSIONS:], *seen[-1:]]
+    for session in seen:
+        if not any(session is kept for kept in turn.sessions):
+            for uid in uids(session):
+                turn.subscriptions = turn.subscriptions.forget(uid)
+
+
+def abandon(turn: Turn, failure: Abandon) -> None:
+    """Cancel what we hold at the TMS, and leave everything else there alone."""
+    why = because(f"The session could not be opened: {failure.reason}")
+    for step in turn.session.steps:
+        ended = turn.cancel(step, why)
+        if step.uid in failure.held or step.uid in failure.doubtful:
+            report = rollup.final_report(turn, ended)
+            turn.effects.append(replace(report, if_ours=step.uid not in failure.held))
+    turn.notice(why.reason)
+    turn.revise(phase=Phase.CLOSED, closed_at=turn.now, outcome=Outcome.CANCELED)
+
+
+def open_claimed(turn: Turn, claimed: Claimed) -> None:
+    steps = [_with_objects(turn, step, claimed.objects) for step in turn.session.steps]
+    turn.change(steps=tuple(_sharing_plans(turn, steps)), objects=frozenset(claimed.objects))
+    if turn.room.always_monitor:
+        _add_monitoring(turn)
+    devices = {step.device for step in turn.session.steps} - {None}
+    own = turn.session.item
+    turn.revise(
+        item=own.forced(State.IN_PROGRESS, turn.now, transaction_uid=turn.make_uid("session")),
+        phase=Phase.OPEN,
+        announced=True,
+        integrated=len(devices) == 1 and not turn.room.takes_events(*devices),
+    )
+    turn.audit("opened")
+    turn.subscriptions = turn.subscriptions.created(turn.session.item)
+    turn.notify_room(StateReport.of(turn.session.item))
+    for step in turn.session.steps:
+        turn.publish(step.item)
+    for step in turn.session.steps:
+        if step.treatment:
+            _check(turn, step, step.treatment)
+        elif step.plan and not same_patient(turn.session.patient, step.plan.patient):
+            turn.notice(f"{step.item.label}: its plan is for another patient", step, review=True)
+        correction = next(filter(is_registration, step.item.inputs), None)
+        if step.kind is Kind.ADJUSTMENT and correction and not order.sources(turn.session, step):
+            positioning.give_correction(turn, step, correction)
+
+
+def _with_objects(turn: Turn, step: Step, objects: Objects) -> Step:
+    """Attach what was read, and point devices at the TSM for what only the TSM can give them."""
+    archives = {archive.ae_title for archive in turn.room.archives}
+    inputs = []
+    for ref in step.item.inputs:
+        ours_to_give = is_instruction(ref) or ref.retrieve_ae not in archives
+        if ours_to_give and ref.sop_instance_uid in objects:
+            ref = replace(ref, retrieve_ae=turn.room.tsm_ae)
+        inputs.append(ref)
+    read = [objects.get(ref.sop_instance_uid) for ref in inputs]
+    instruction = next((each for each in read if isinstance(each, Instruction)), None)
+    plans = [each for each in read if isinstance(each, Plan)]
+    plans.sort(key=lambda p: not instruction or p.ref.sop_instance_uid != instruction.plan_uid)
+    treatment = None
+    if step.kind in TREATING:
+        treatment = Treatment(instruction, tuple(r for r in read if isinstance(r, Record)))
+    return replace(
+        step,
+        item=step.item.amended(changes(inputs=inputs), turn.now),
+        plan=plans[0] if plans else None,
+        treatment=treatment,
+    )
+
+
+def _sharing_plans(turn: Turn, steps: list[Step]) -> Iterator[Step]:
+    """A step that names no plan prepares for the next one that does, or follows the last."""
+    for place, step in enumerate(steps):
+        lender = next((s for s in (*steps[place:], *reversed(steps[:place])) if s.plan), None)
+        if lender and not step.plan and step.kind not in TREATING:
+            inputs = changes(inputs=(*step.item.inputs, *filter(is_plan, lender.item.inputs)))
+            step = replace(step, item=step.item.amended(inputs, turn.now), plan=lender.plan)
+        yield step
+
+
+def _add_monitoring(turn: Turn) -> None:
+    for treat in [step for step in turn.session.steps if step.kind in TREATING]:
+        watching = {monitor.device for monitor in order.monitors_of(turn.session, treat)}
+        for device in turn.room.with_role(Role.PPMS):
+            if device not in watching:
+                plans = filter(is_plan, treat.item.inputs)
+                turn.insert(
+                    turn.session.position(treat.uid),
+                    turn.new_item(codes.MONITOR, "Position monitoring", plans),
+                    device=device,
+                    plan=treat.plan,
+                    serves=treat.uid,
+                )
+
+
+def _check(turn: Turn, treat: Step, treatment: Treatment) -> None:
+    """IPDW appendix A."""
+    if treat.kind is Kind.TREATMENT and not (treat.plan and treatment.instruction):
+        lacking = "delivery instruction" if treat.plan else "plan"
+        turn.notice(f"{treat.item.label} has no {lacking}, so its metersets are not checked", treat)
+    if mismatches := tuple(_mismatches(turn.session, treat, treatment)):
+        turn.amend(treat, treatment=replace(treatment, mismatches=mismatches))
+        causes = "; ".join(mismatch.message for mismatch in mismatches)
+        turn.notice(f"{treat.item.label} is blocked: {causes}", treat, review=True)
+
+
+def _mismatches(session: Session, treat: Step, treatment: Treatment) -> Iterator[Mismatch]:
+    if not same_patient(session.patient, treat.item.patient):
+        yield Mismatch("PatientName", "the session's steps disagree about who the patient is")
+    if treat.plan is None:
+        return
+    said = None
+    try:
+        said = Delivery.from_parameters(treat.item.parameters) if treat.item.parameters else None
+    except Refused as refusal:
+        yield Mismatch("ScheduledProcessingParametersSequence", refusal.comment)
+    instruction = treatment.instruction
+    for mismatch in check_inputs(
+        treat.item.patient,
+        treat.plan,
+        instruction,
+        treatment.earlier,
+        fraction=said.fraction if said else None,
+        continuation=said.continuation if said else None,
+        plan_label=said.plan_label if said else None,
+    ):
+        # Safety rule 3: no reason makes it right to instruct a beam past its planned meterset.
+        overdoses = mismatch.attribute in _OVERDOSING
+        yield replace(mismatch, overridable=False) if overdoses else mismatch
+    for earlier in session.before(treat):
+        if earlier.treatment and _tasks(earlier.treatment.instruction) & _tasks(instruction):
+            message = f"{earlier.item.label} already treats these beams in this fraction"
+            yield Mismatch("ReferencedBeamNumber", message, overridable=False)
+
+
+def _tasks(instruction: Instruction | None) -> set[tuple[str, int | None, int, int]]:
+    if instruction is None:
+        return set()
+    return {(instruction.plan_uid, t.fraction_group, t.fraction, t.beam) for t in instruction.tasks}

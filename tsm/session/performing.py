@@ -1,0 +1,137 @@
+"""A device claims, updates and finishes its step (UPS Pull)."""
+
+from dataclasses import replace
+
+from protocols.dpdw import BeamState, Kind, MonitorState, Signal
+from protocols.net import Refused
+from protocols.ups import Attributes, State, Status, Workitem, progress_in
+from tsm.session import delivery, gate, interruptions, order, positioning
+from tsm.session.effects import Answer, TellProgress
+from tsm.session.inputs import BeamReport, ChangeState, Set
+from tsm.session.state import TREATING, Step
+from tsm.session.turn import Turn
+
+_SCHEDULING = (
+    "InputInformationSequence",
+    "InputReadinessState",
+    "ScheduledProcessingParametersSequence",
+    "ScheduledStationNameCodeSequence",
+    "ScheduledWorkitemCodeSequence",
+)
+"""PS3.4 lets a performer set these. Here they decide who does what and when, so they stay ours."""
+
+
+def change_state(turn: Turn, request: ChangeState) -> None:
+    step = turn.own_step(request.uid)
+    item, status = step.item.change_state(request.state, request.transaction_uid, turn.now)
+    if status != Status.SUCCESS:
+        turn.effects.append(Answer(status))
+    elif item.state is State.IN_PROGRESS:
+        if not step.item.ready:
+            hold = order.held_because(turn.room, turn.session, step)
+            raise Refused(Status.PROCESSING_FAILURE, f"Not READY. {hold}")
+        turn.audit("step claimed", step, item.label)
+        turn.amend(step, item=item, started=True)
+        if step.kind is Kind.ADJUSTMENT:
+            interruptions.couch_starts(turn)
+    elif item.state is State.COMPLETED:
+        turn.audit("step completed", step, item.label)
+        positioning.pass_outputs(turn, turn.amend(step, item=item))
+    else:
+        why = item.cancellation
+        note = (why.reason or (why.code.meaning if why.code else "")) if why else ""
+        turn.audit("step cancelled", step, f"{item.label}: {note}")
+        turn.amend(step, item=item, note=note)
+        if not step.stop:
+            turn.notice(f"{turn.who} cancelled {item.label}: {note}", step)
+
+
+def set_attributes(turn: Turn, request: Set) -> None:
+    step = turn.own_step(request.uid)
+    signal = Signal.from_attributes(request.attributes)
+    percent = progress_in(request.attributes).percent
+    treats, is_off = step.kind in TREATING, signal.beam_state is BeamState.OFF
+    if treats and is_off and step.is_final and step.started:
+        gate.report_beam(turn, step, signal, percent)
+        return
+    given = request.attributes
+    item = step.item.set(given.without(*_SCHEDULING), request.transaction_uid, turn.now)
+    if not step.is_running:
+        if signal != Signal() or item.outputs or percent:
+            raise Refused(Status.NOT_IN_PROGRESS, "The step is not yet IN PROGRESS")
+        if _reschedules(given, step):
+            turn.effects.append(Answer(Status.VALUES_COERCED))
+        turn.amend(step, item=item)
+        return
+    has_state = (signal.beam_state and treats) or (
+        signal.monitor_state and step.kind is Kind.MONITORING
+    )
+    if treats and not _beam_in_progress(turn, step, signal, percent):
+        return
+    if step.item.progress.percent and item.progress.percent is None:
+        item = _keeping_percent(turn, step, request)
+    step = turn.put(replace(step, item=item), report_progress=not has_state)
+    if treats:
+        delivery.note_records(turn, step, item.outputs)
+    elif step.kind is Kind.MONITORING and signal.monitor_state:
+        _monitor_reports(turn, step, signal)
+    elif step.kind is Kind.MONITORING and signal.deviation_mm is not None:
+        gate.note_deviation(turn, step, signal.deviation_mm)
+    if percent is not None or (treats and signal.beam is not None):
+        tell_progress(turn, step, percent, signal.beam if treats else None)
+
+
+def _reschedules(given: Attributes, step: Step) -> bool:
+    held = step.item.attributes
+    return any(given.has_value(key) and given.get(key) != held.get(key) for key in _SCHEDULING)
+
+
+def _keeping_percent(turn: Turn, step: Step, request: Set) -> Workitem:
+    """A sequence is replaced whole, but a signal or a reason does not undo the progress."""
+    keyword = "ProcedureStepProgressInformationSequence"
+    percent = Attributes.of(ProcedureStepProgress=step.item.progress.percent)
+    progress = Attributes.of(**{keyword: [request.attributes.first(keyword).merged(percent)]})
+    given = request.attributes.without(*_SCHEDULING).merged(progress)
+    return step.item.set(given, request.transaction_uid, turn.now)
+
+
+def _beam_in_progress(turn: Turn, treat: Step, signal: Signal, percent: float | None) -> bool:
+    """Act on the beam state in an N-SET. False if it is refused, and the N-SET with it."""
+    now = turn.session.gate
+    is_current = now.is_active and (now.step_uid, now.beam) == (treat.uid, signal.beam)
+    if signal.beam_state:
+        repeated = is_current and signal.beam_state is now.state is BeamState.ACTIVATED
+        return repeated or gate.report_beam(turn, treat, signal, percent)
+    if signal.beam is not None and not is_current and not turn.room.takes_events(treat.device):
+        gate.activate(turn, treat, signal.beam, percent, awaited=False)
+    return True
+
+
+def report_beam(turn: Turn, report: BeamReport) -> None:
+    step = turn.own_step(report.uid)
+    signal = report.signal
+    if step.kind not in TREATING:
+        raise Refused(Status.NOT_AUTHORIZED, "Beam states belong on a Treat step")
+    if signal.beam_state and not gate.report_beam(turn, step, signal, report.percent):
+        return
+    if step.is_running and (report.percent is not None or signal.beam_state is BeamState.ACTIVATED):
+        tell_progress(turn, step, report.percent, signal.beam)
+
+
+def _monitor_reports(turn: Turn, monitor: Step, signal: Signal) -> None:
+    gate.report_monitor(turn, monitor, signal)
+    if signal.monitor_state is MonitorState.OUT_OF_TOLERANCE:
+        interruptions.out_of_tolerance(turn, monitor, signal.deviation_mm)
+    elif signal.monitor_state is MonitorState.READY:
+        interruptions.in_tolerance(turn, monitor)
+
+
+def tell_progress(turn: Turn, step: Step, percent: float | None, beam: int | None) -> None:
+    """RO-26 and RO-27."""
+    root = turn.session.step(step.root_uid)
+    if not root.scheduled:
+        return
+    percent = (step.item.progress.percent or 0) if percent is None else percent
+    if step.kind in TREATING:
+        percent = delivery.overall_percent(turn.session, step, percent)
+    turn.effects.append(TellProgress(root.uid, root.tms_transaction_uid, percent, beam))

@@ -1,0 +1,253 @@
+"""Outputs on their way from step to step, and adjustments that devices create (DPDW 3).
+
+Safety rule 5 lives here: a correction belongs to one adjustment step, and each registration or
+interruption lets one adjustment start.
+"""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
+
+from protocols import InstanceRef
+from protocols.dpdw import Kind, Role, codes
+from protocols.net import Refused
+from protocols.rt import CouchShift, is_plan, is_registration
+from protocols.ups import Attributes, State, Status, Workitem, changes
+from tsm.session import order
+from tsm.session.effects import Chore, Job
+from tsm.session.inputs import Create, Prepared, ResultRead
+from tsm.session.state import TREATING, Adjustment, Phase, Session, Step
+from tsm.session.turn import Turn, because
+
+
+def pass_outputs(turn: Turn, done: Step) -> None:
+    """Make a completed step's outputs the inputs of the next."""
+    outputs = [
+        ref if ref.retrieve_ae else replace(ref, retrieve_ae=_whereabouts(turn, ref))
+        for ref in done.item.outputs
+    ]
+    correction = next(filter(is_registration, outputs), None)
+    if done.kind is Kind.ADJUSTMENT and correction:
+        turn.effects.append(Chore(Job.READ_RESULT, done.uid))
+    if done.beside or done.kind is Kind.MONITORING:
+        return
+    later = [s for s in turn.session.after(done) if not (s.excused or s.is_proposal or s.beside)]
+    followers = [s for s in order.followers(turn.session, done) if not s.excused]
+    if (
+        done.must_correct
+        and correction
+        and not followers
+        and not _carrier(turn.session, correction)
+    ):
+        item = turn.new_item(codes.ADJUST, "Position adjustment", filter(is_plan, done.item.inputs))
+        position = turn.session.position(done.uid) + 1
+        later = [turn.insert(position, item, plan=done.plan, serves=done.serves)]
+    takers = later[:1] if done.kind is not Kind.ACQUISITION else [*later[:1], *followers[:1]]
+    for uid in dict.fromkeys(taker.uid for taker in takers):
+        taker = turn.session.step(uid)
+        if not taker.is_waiting or not _can_take(turn, done, taker):
+            continue
+        if taker.kind is not Kind.ADJUSTMENT:
+            turn.add_inputs(taker, outputs)
+        elif done.kind is Kind.REGISTRATION and correction and not _correction_of(taker):
+            give_correction(turn, turn.add_inputs(taker, outputs), correction)
+        else:  # any other registration object would be mistaken for its correction
+            turn.add_inputs(taker, [ref for ref in outputs if not is_registration(ref)])
+
+
+def _can_take(turn: Turn, done: Step, taker: Step) -> bool:
+    """One plan's records are not another's history, and TDW-II knows no positioning inputs."""
+    if taker.kind not in TREATING:
+        return True
+    return done.kind not in TREATING and turn.room.takes_events(taker.device)
+
+
+def _whereabouts(turn: Turn, ref: InstanceRef) -> str:
+    if ref.sop_instance_uid in turn.session.objects:
+        return turn.room.tsm_ae
+    return turn.room.archive_for(ref.sop_class_uid)
+
+
+def _correction_of(step: Step) -> str:
+    correction = step.adjustment and step.adjustment.correction
+    return correction.sop_instance_uid if correction else ""
+
+
+def _carrier(session: Session, correction: InstanceRef) -> Step | None:
+    """The step that has moved the patient by this correction, or is to."""
+    for step in session.steps:
+        if _correction_of(step) == correction.sop_instance_uid and (
+            step.started or step.is_waiting
+        ):
+            return step
+    return None
+
+
+def give_correction(turn: Turn, step: Step, correction: InstanceRef) -> None:
+    if _carrier(turn.session, correction):
+        turn.cancel(step, because("Another step already applies this correction"), excused=True)
+        return
+    check = not turn.session.integrated
+    turn.amend(step, adjustment=Adjustment(correction), preparing=check)
+    if check:
+        turn.effects.append(Chore(Job.CHECK_CORRECTION, step.uid))
+
+
+def take_prepared(turn: Turn, prepared: Prepared) -> None:
+    step = turn.focus(prepared.uid)
+    if step is None or not step.preparing or not step.is_waiting:
+        return
+    if prepared.fault:
+        turn.cancel(step, because(prepared.fault), preparing=False, adjustment=None)
+        turn.notice(f"{step.item.label}: {prepared.fault}", step)
+    else:
+        adjustment = step.adjustment and replace(step.adjustment, requested=prepared.shift)
+        turn.amend(step, preparing=False, adjustment=adjustment)
+
+
+def take_result(turn: Turn, result: ResultRead) -> None:
+    if step := turn.focus(result.uid):
+        turn.amend(
+            step, adjustment=replace(step.adjustment or Adjustment(), applied=result.applied)
+        )
+
+
+def create(turn: Turn, request: Create) -> None:
+    """N-CREATE of an adjustment by a PPRS, a monitor or a PPD Master (RO-DPD-03, 04 and 14)."""
+    if any(s.find(request.item.uid) or s.uid == request.item.uid for s in turn.sessions):
+        raise Refused(Status.DUPLICATE, "The step already exists")
+    if not turn.sessions or turn.session.phase is not Phase.OPEN:
+        raise Refused(Status.PROCESSING_FAILURE, "The room has no open session")
+    session = turn.session
+    if request.item.patient.id not in ("", session.patient.id):
+        raise Refused(Status.INVALID_VALUE, "The step is not for the session's patient")
+    if len(session.steps) >= turn.room.max_steps:
+        raise Refused(Status.PROCESSING_FAILURE, "The session has too many steps")
+    named = {station.value for station in request.item.stations}
+    aux = next((ae for ae in turn.room.with_role(Role.PPD_AUX) if ae in named), None)
+    running = [step for step in session.steps if step.device == turn.who and step.is_running]
+    monitor = next((step for step in running if step.kind is Kind.MONITORING), None)
+    registering = any(s.kind is Kind.REGISTRATION and not s.beside for s in running)
+    if aux:
+        _hand_over(turn, request, aux, running)
+    elif monitor and not registering:
+        _propose(turn, request, monitor)
+    elif registering or turn.who in turn.room.with_role(Role.PPRS):
+        _correct(turn, request)
+    else:
+        raise Refused(Status.NOT_AUTHORIZED, "Only a PPRS or a running monitor may create this")
+
+
+def _hand_over(turn: Turn, request: Create, aux: str, running: list[Step]) -> None:
+    master = next((s for s in running if s.kind is Kind.ADJUSTMENT and not s.beside), None)
+    if master is None:
+        raise Refused(Status.NOT_AUTHORIZED, "Only a moving PPD Master may hand over to an Aux")
+    earlier = [s for s in turn.session.steps if s.beside == master.uid and s.device == aux]
+    serves = master.root_uid if master.scheduled or master.stands_for else master.serves
+    position = turn.session.position(master.uid) + 1
+    _add(turn, request, position, master, earlier, device=aux, beside=master.uid, serves=serves)
+
+
+def _propose(turn: Turn, request: Create, monitor: Step) -> None:
+    session = turn.session
+    treat = next((s for s in order.covered_by(session, monitor) if not s.is_final), None)
+    if treat is None:
+        raise Refused(Status.PROCESSING_FAILURE, "No treatment remains to re-position for")
+    rivals = [s for s in session.steps if s.is_automatic and not s.is_final]
+    adjustment = Adjustment(request.correction, request.shift, automatic=True, proposed=True)
+    position = session.position(treat.uid)
+    _add(turn, request, position, treat, rivals, adjustment=adjustment, serves=treat.root_uid)
+
+
+def _correct(turn: Turn, request: Create) -> None:
+    session = turn.session
+    registrations = [
+        step
+        for step in session.steps
+        if step.kind is Kind.REGISTRATION and order.in_positioning(step) and step.started
+    ]
+    source = max(registrations, key=lambda s: session.position(s.uid), default=None)
+    if source and source.state is State.CANCELED:
+        raise Refused(Status.PROCESSING_FAILURE, "The registration step is CANCELED")
+    rest = session.after(source) if source else session.steps
+    if any(step.kind in TREATING and step.started for step in rest):
+        raise Refused(Status.PROCESSING_FAILURE, "Treatment has started")
+    candidates = order.followers(session, source) if source else rest
+    rivals = [s for s in candidates if s.kind is Kind.ADJUSTMENT and order.in_positioning(s)]
+    first = next((step for step in rivals if step.is_waiting), None)
+    anchor = first or next((step for step in rest if not step.started), None)
+    position = session.position(anchor.uid) if anchor else len(session.steps)
+    like = source or anchor or session.steps[-1]
+    _add(
+        turn,
+        request,
+        position,
+        like,
+        [step for step in rivals if step.started or step is first],
+        stands_for=first.root_uid if first and (first.scheduled or first.stands_for) else "",
+        serves=_served(session, Kind.ADJUSTMENT, like),
+    )
+
+
+def _add(
+    turn: Turn, request: Create, position: int, like: Step, rivals: Sequence[Step], **fields: Any
+) -> None:
+    """Insert the new step in place of its waiting `rivals`. One that has started forbids it."""
+    if any(rival.started for rival in rivals):
+        raise Refused(Status.DUPLICATE, "An adjustment for this has already started")
+    for rival in rivals:
+        if rival.is_waiting:
+            turn.cancel(rival, because(f"Replaced by {turn.who}'s adjustment"), excused=True)
+    if _carrier(turn.session, request.correction):
+        raise Refused(Status.DUPLICATE, "Another step already applies this correction")
+    fields.setdefault("adjustment", Adjustment(request.correction, request.shift))
+    item = _fitted(turn, request, like)
+    turn.insert(position, item, creator=turn.who, plan=like.plan, **fields)
+
+
+def _fitted(turn: Turn, request: Create, like: Step) -> Workitem:
+    """The creator may leave out what the session knows."""
+    item, own = request.item, turn.session.item
+    inputs = [request.correction, *(ref for ref in item.inputs if not is_registration(ref))]
+    if not any(map(is_plan, inputs)):
+        inputs += filter(is_plan, like.item.inputs)
+    identity = Attributes.of(
+        PatientID=own.patient.id,
+        PatientName=own.patient.name,
+        PatientBirthDate=own.patient.birth_date,
+        PatientSex=own.patient.sex,
+        StudyInstanceUID=item.study_uid or own.study_uid,
+    )
+    placed = changes(inputs=inputs, ready=False, stations=item.stations or own.stations)
+    return item.amended(identity.merged(placed), turn.now)
+
+
+def _served(session: Session, kind: Kind, otherwise: Step) -> str:
+    alike = [s for s in session.steps if s.scheduled and s.kind is kind and not s.beside]
+    nearest = [s for s in alike if session.position(s.uid) <= session.position(otherwise.uid)]
+    if nearest or alike:
+        return (nearest[-1] if nearest else alike[0]).uid
+    return otherwise.root_uid if otherwise.scheduled or otherwise.stands_for else otherwise.serves
+
+
+def position_again(turn: Turn, position: int, treat: Step) -> int:
+    """Insert an acquisition and a registration like the session's last (RO-DPD-21)."""
+    plans = [ref for ref in treat.item.inputs if is_plan(ref)]
+    for kind, code, label in (
+        (Kind.ACQUISITION, codes.ACQUIRE_CBCT, "Re-acquisition"),
+        (Kind.REGISTRATION, codes.REGISTER_3D, "Re-registration"),
+    ):
+        alike = [s for s in turn.session.before(treat) if s.kind is kind and not s.beside]
+        last = next((s.item for s in reversed(alike) if s.device), None)
+        item = turn.new_item(
+            (last and last.code) or code, label, plans, last.parameters if last else ()
+        )
+        serves = _served(turn.session, kind, treat)
+        must_correct = kind is Kind.REGISTRATION
+        turn.insert(position, item, plan=treat.plan, serves=serves, must_correct=must_correct)
+        position += 1
+    return position
+
+
+def describe(shift: CouchShift) -> str:
+    return f"{shift.distance_mm:.1f} mm and {shift.angle_deg:.1f}°"

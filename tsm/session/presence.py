@@ -1,0 +1,90 @@
+"""Devices that go and come back, what they store, and the TSM's own restart."""
+
+from protocols.dpdw import Kind
+from protocols.ups import CancelRequested, ProgressReport, StateReport
+from tsm.session import closing, delivery, gate, performing
+from tsm.session.effects import Chore, Forward, Job
+from tsm.session.inputs import DeviceBack, DeviceLost, Restarted, Stored, WriteFailed
+from tsm.session.state import TREATING, Step
+from tsm.session.turn import Turn
+
+
+def device_lost(turn: Turn, lost: DeviceLost) -> None:
+    if not turn.is_live:
+        return
+    gate.withdraw(turn, lost.who)
+    turn.audit("unreachable")
+    for step in turn.session.steps:
+        if step.device == lost.who and step.is_running:
+            text = f"{lost.who} stopped answering during {step.item.label}"
+            if step.kind in TREATING and delivery.tally(turn.room, turn.session, step).unrecorded:
+                text += "; the delivered dose is unknown until its record arrives"
+            turn.notice(text, step)
+
+
+def device_back(turn: Turn, back: DeviceBack) -> None:
+    if turn.is_live:
+        turn.audit("reachable")
+    _brief(turn, back.who)
+
+
+def restarted(turn: Turn, _: Restarted) -> None:
+    if turn.is_live:
+        turn.audit("restarted")
+        gate.withdraw(turn)
+        closing.remind(turn)
+        for step in turn.session.steps:
+            _resume_work(turn, step)
+    for device in turn.room.devices:
+        _brief(turn, device.ae_title)
+
+
+def write_failed(turn: Turn, _: WriteFailed) -> None:
+    """A monitor's latest report may be among what was lost."""
+    if turn.is_live:
+        gate.withdraw(turn)
+
+
+def _resume_work(turn: Turn, step: Step) -> None:
+    if delivery.awaits_records(step):
+        turn.effects.append(Chore(Job.READ_RECORDS, step.uid))
+    if step.preparing and step.is_waiting:
+        job = Job.WRITE_INSTRUCTION if step.kind in TREATING else Job.CHECK_CORRECTION
+        turn.effects.append(Chore(job, step.uid))
+    if step.is_running and step.item.progress.percent is not None:
+        performing.tell_progress(turn, step, None, None)
+
+
+def _brief(turn: Turn, device: str) -> None:
+    """Say again whatever still concerns a device, since it may have missed any event."""
+    if not turn.sessions or not turn.session.announced:
+        return
+    session = turn.session
+    turn.notify([device], session.uid, StateReport.of(session.item))
+    if not session.is_live:
+        return
+    if session.interruption and session.interruption.resolution:
+        turn.notify([device], session.uid, ProgressReport(session.item.progress))
+    for step in session.steps:
+        watching = step.kind is Kind.MONITORING and step.is_running and session.gate.is_active
+        if watching and device in turn.audience(step):
+            gate.tell(turn, session.gate.watch(step.uid), [device])
+        if step.device != device:
+            continue
+        if step.is_waiting and step.item.ready:
+            turn.offer(step)
+        elif step.is_running and step.stop:
+            turn.notify([device], step.uid, CancelRequested(turn.room.tsm_ae, step.stop))
+        elif step.taken_away:
+            turn.tell_state(step)
+
+
+def stored(turn: Turn, arrival: Stored) -> None:
+    """Whatever a device stores here goes on to the Object Storage, session or no session."""
+    uid = arrival.ref.sop_instance_uid
+    if turn.is_live and uid not in turn.session.objects:
+        turn.change(objects=turn.session.objects | {uid})
+        turn.audit("stored", detail=uid)
+    if arrival.record:
+        delivery.take_stored_record(turn, arrival.record)
+    turn.effects.append(Forward(turn.session.uid if turn.sessions else "", arrival.ref))

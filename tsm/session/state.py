@@ -1,0 +1,298 @@
+"""A room's state. Every value is immutable.
+
+The journal stores these classes by field name, so a released field is never renamed or removed
+without a migration, and a new one has a default.
+"""
+
+from dataclasses import dataclass, field
+from datetime import datetime
+from enum import StrEnum
+
+from protocols import InstanceRef, Patient
+from protocols.dpdw import BeamState, Kind, MonitorState, Resolution
+from protocols.rt import CouchShift, Instruction, Mismatch, Plan, Record
+from protocols.ups import Cancellation, State, Subscriptions, Workitem
+
+POSITIONING = frozenset({Kind.SETUP, Kind.ACQUISITION, Kind.REGISTRATION, Kind.ADJUSTMENT})
+TREATING = frozenset({Kind.TREATMENT, Kind.BRACHY})
+
+
+class Phase(StrEnum):
+    OPENING = "opening"
+    OPEN = "open"
+    CLOSING = "closing"
+    CLOSED = "closed"
+
+
+class Outcome(StrEnum):
+    COMPLETED = "completed"
+    PARTLY_COMPLETED = "partly completed"
+    CANCELED = "canceled"
+
+
+@dataclass(frozen=True, slots=True)
+class Evidence:
+    """A treatment record that a device has named or stored."""
+
+    ref: InstanceRef
+    as_of: int
+    """How many beam-on requests had come by then. It says nothing about later ones."""
+    pending: bool = True
+    record: Record | None = None
+    problems: tuple[str, ...] = ()
+
+
+@dataclass(frozen=True, slots=True)
+class Treatment:
+    """What a Treat step is to deliver, and what is known of the delivery."""
+
+    instruction: Instruction | None = None
+    earlier: tuple[Record, ...] = ()
+    mismatches: tuple[Mismatch, ...] = ()
+    overridden: bool = False
+    evidence: tuple[Evidence, ...] = ()
+    from_percent: float = 0
+    """Where in the fraction a continuation takes up."""
+
+    @property
+    def blocked(self) -> bool:
+        return bool(self.mismatches) and not self.overridden
+
+
+@dataclass(frozen=True, slots=True)
+class Adjustment:
+    """The correction that an adjustment step carries."""
+
+    correction: InstanceRef | None = None
+    requested: CouchShift | None = None
+    applied: CouchShift | None = None
+    automatic: bool = False
+    """It comes from a monitor."""
+    proposed: bool = False
+    """It waits for an interruption to be resolved in its favour."""
+
+
+@dataclass(frozen=True, slots=True)
+class Step:
+    """A local UPS, and its place in the session. The fields that hold text name other steps."""
+
+    number: int
+    item: Workitem
+    kind: Kind
+    device: str | None
+    tms_transaction_uid: str = field(repr=False)
+    scheduled: bool = False
+    """The TMS scheduled it. Otherwise it was made during the session."""
+    creator: str = ""
+    plan: Plan | None = None
+    treatment: Treatment | None = None
+    adjustment: Adjustment | None = None
+
+    stands_for: str = ""
+    """The scheduled step on which its result is reported."""
+    serves: str = ""
+    """The scheduled step that takes its outputs if the TMS will not create it."""
+    beside: str = ""
+    """The step that it runs at the same time as."""
+    cancelled_with: str = ""
+    """The step whose cancellation cancelled it."""
+
+    preparing: bool = False
+    """An input is still being written or checked."""
+    must_correct: bool = False
+    """A registration whose correction is applied even if nobody creates a step for it."""
+    started: bool = False
+    stop: Cancellation | None = None
+    """Why its performer has been asked to stop."""
+    withdrawn: bool = False
+    """The TMS or a device has asked for its cancellation."""
+    taken_away: bool = False
+    """The TSM ended it while its performer held it."""
+    excused: bool = False
+    """Waived, repeated or replaced: treatment no longer waits for it."""
+    note: str = ""
+
+    @property
+    def uid(self) -> str:
+        return self.item.uid
+
+    @property
+    def state(self) -> State:
+        return self.item.state
+
+    @property
+    def is_final(self) -> bool:
+        return self.item.state.is_final
+
+    @property
+    def is_waiting(self) -> bool:
+        return self.item.state is State.SCHEDULED
+
+    @property
+    def is_running(self) -> bool:
+        return self.item.state is State.IN_PROGRESS
+
+    @property
+    def is_proposal(self) -> bool:
+        return self.adjustment is not None and self.adjustment.proposed
+
+    @property
+    def is_automatic(self) -> bool:
+        return self.adjustment is not None and self.adjustment.automatic
+
+    @property
+    def requested(self) -> CouchShift | None:
+        return self.adjustment.requested if self.adjustment else None
+
+    @property
+    def root_uid(self) -> str:
+        return self.stands_for or self.item.uid
+
+
+@dataclass(frozen=True, slots=True)
+class Watch:
+    """What counts of a monitor's reports."""
+
+    step_uid: str
+    state: MonitorState = MonitorState.NOT_READY
+    deviation_mm: float | None = None
+    passed_on: bool = False
+    """The delivery device's latest news of it is READY."""
+
+
+@dataclass(frozen=True, slots=True)
+class Gate:
+    """All that a beam event changes, kept small because it is written at each one."""
+
+    step_uid: str = ""
+    beam: int | None = None
+    state: BeamState | None = None
+    activation: int = 0
+    watches: tuple[Watch, ...] = ()
+    asks: int = 0
+    """Counts the beam-on requests that passed the gate's checks."""
+    exposures: tuple[tuple[int, int, int], ...] = ()
+    """Step number, beam, and the latest request for that beam that may have been granted."""
+    ask_before: int = 0
+    """What the newest exposure falls back to if its request is refused after all."""
+
+    @property
+    def is_active(self) -> bool:
+        return self.state is not None and self.state is not BeamState.DEACTIVATED
+
+    def watch(self, step_uid: str) -> Watch:
+        for watch in self.watches:
+            if watch.step_uid == step_uid:
+                return watch
+        return Watch(step_uid)
+
+
+@dataclass(frozen=True, slots=True)
+class Interruption:
+    at: datetime
+    step_uid: str
+    monitor_uid: str
+    beam: int | None = None
+    deviation_mm: float | None = None
+    resolution: Resolution | None = None
+    decided_by: str = ""
+    message: str = ""
+    adjustment_uid: str = ""
+    recovered: bool = False
+    """The monitor has said READY since the decision, and since the couch began to move."""
+    over: bool = False
+
+
+@dataclass(frozen=True, slots=True)
+class Notice:
+    at: datetime
+    text: str
+    review: bool = False
+
+
+@dataclass(frozen=True, slots=True)
+class Session:
+    item: Workitem
+    """The session's own UPS (RO-DPD-23)."""
+    secret: str = field(repr=False)
+    """Seeds the UIDs that the session makes, Transaction UIDs among them."""
+    opened_at: datetime
+    opened_by: str
+    revision: int
+    steps: tuple[Step, ...] = ()
+    gate: Gate = Gate()
+    phase: Phase = Phase.OPENING
+    announced: bool = False
+    integrated: bool = False
+    """One polling device performs every step, and orders them itself."""
+    objects: frozenset[str] = frozenset()
+    """What the room's devices may move from the TSM."""
+    interruptions: tuple[Interruption, ...] = ()
+    notices: tuple[Notice, ...] = ()
+    closing_because: Cancellation | None = None
+    close_by: datetime | None = None
+    closed_at: datetime | None = None
+    outcome: Outcome | None = None
+
+    @property
+    def uid(self) -> str:
+        return self.item.uid
+
+    @property
+    def patient(self) -> Patient:
+        return self.item.patient
+
+    @property
+    def is_live(self) -> bool:
+        return self.phase is Phase.OPEN or self.phase is Phase.CLOSING
+
+    @property
+    def interruption(self) -> Interruption | None:
+        if self.interruptions and not self.interruptions[-1].over:
+            return self.interruptions[-1]
+        return None
+
+    def find(self, uid: str) -> Step | None:
+        for step in self.steps:
+            if step.item.uid == uid:
+                return step
+        return None
+
+    def position(self, uid: str) -> int:
+        for position, step in enumerate(self.steps):
+            if step.item.uid == uid:
+                return position
+        raise KeyError(uid)
+
+    def step(self, uid: str) -> Step:
+        return self.steps[self.position(uid)]
+
+    def before(self, step: Step) -> tuple[Step, ...]:
+        return self.steps[: self.position(step.uid)]
+
+    def after(self, step: Step) -> tuple[Step, ...]:
+        return self.steps[self.position(step.uid) + 1 :]
+
+    def chain(self, step: Step) -> list[Step]:
+        """A step and all that stand for it, in the order in which they were made."""
+        root_uid = step.root_uid
+        return sorted((s for s in self.steps if s.root_uid == root_uid), key=lambda s: s.number)
+
+
+@dataclass(frozen=True, slots=True)
+class RoomState:
+    """Only the last of `sessions` can be open. The others stay for late questions and locks."""
+
+    sessions: tuple[Session, ...] = ()
+    subscriptions: Subscriptions = field(default_factory=Subscriptions)
+
+    @property
+    def session(self) -> Session | None:
+        return self.sessions[-1] if self.sessions else None
+
+    def holding(self, uid: str) -> Session | None:
+        """The session in which devices can see this UPS."""
+        for session in reversed(self.sessions):
+            if session.announced and (session.find(uid) or session.uid == uid):
+                return session
+        return None

@@ -1,0 +1,115 @@
+"""What anyone in the room may do: look, subscribe, and ask for a cancellation (UPS Watch)."""
+
+from dataclasses import replace
+
+from protocols.dpdw import BeamState, MonitorState, Signal, codes
+from protocols.net import Refused
+from protocols.ups import Cancellation, StateReport, Status, Workitem, changes
+from tsm.session import closing, gate
+from tsm.session.effects import Answer
+from tsm.session.inputs import RequestCancel, Subscribe, Suspend, Unsubscribe
+from tsm.session.room import Room
+from tsm.session.state import Phase, RoomState, Session, Step
+from tsm.session.turn import Turn
+
+_SIGNALLED = frozenset(
+    parameter.concept
+    for parameter in Signal(1, BeamState.ON, 1, MonitorState.READY, 0).parameters()
+)
+
+
+def served(session: Session, step: Step) -> Workitem:
+    """A step as devices see it: with the gate's word on beam and readiness, not the device's."""
+    if not step.is_running:
+        return step.item
+    if step.uid == session.gate.step_uid:
+        signal = gate.beam_signal(session.gate)
+    elif any(watch.step_uid == step.uid for watch in session.gate.watches):
+        signal = gate.monitor_signal(session.gate, session.gate.watch(step.uid))
+    else:
+        return step.item
+    progress = step.item.progress
+    others = (parameter for parameter in progress.parameters if parameter.concept not in _SIGNALLED)
+    shown = changes(progress=replace(progress, parameters=(*signal.parameters(), *others)))
+    return Workitem(step.uid, step.item.attributes.merged(shown))
+
+
+def look_up(state: RoomState, uid: str) -> Workitem:
+    session = state.holding(uid)
+    if session is None:
+        raise Refused(Status.NO_SUCH_STEP, "This room has no such step")
+    step = session.find(uid)
+    return served(session, step) if step else session.item
+
+
+def visible(room: Room, state: RoomState, caller: str, *, own_only: bool) -> list[Workitem]:
+    """The candidates for a query. A device that polls knows nothing of readiness."""
+    session = next((s for s in reversed(state.sessions) if s.announced), None)
+    if session is None:
+        return []
+    steps = session.steps
+    if own_only:
+        waits = room.takes_events(caller)
+        mine = (step for step in steps if step.device == caller)
+        return [served(session, s) for s in mine if waits or s.item.ready or not s.is_waiting]
+    return [session.item, *(served(session, step) for step in steps)]
+
+
+def subscribe(turn: Turn, request: Subscribe) -> None:
+    if not turn.room.takes_events(request.receiver):
+        raise Refused(Status.UNKNOWN_RECEIVER, "Not a device of this room that takes events")
+    state = RoomState(tuple(turn.sessions))
+    items = {item.uid: item for item in visible(turn.room, state, turn.who, own_only=False)}
+    if state.holding(request.uid):
+        items[request.uid] = look_up(state, request.uid)
+    turn.subscriptions, owed = turn.subscriptions.subscribe(
+        request.receiver, request.uid, request.lock, request.keys, items.values()
+    )
+    for uid in owed:
+        turn.notify([request.receiver], uid, StateReport.of(items[uid]))
+
+
+def unsubscribe(turn: Turn, request: Unsubscribe) -> None:
+    turn.subscriptions = turn.subscriptions.unsubscribe(request.receiver, request.uid)
+
+
+def suspend(turn: Turn, request: Suspend) -> None:
+    turn.subscriptions = turn.subscriptions.suspend(request.receiver)
+
+
+def request_cancel(turn: Turn, request: RequestCancel) -> None:
+    """PS3.4 CC.2.2, from a device or the TMS."""
+    named = turn.focus(request.uid)
+    given = request.cancellation
+    why = replace(given, reason=given.reason or f"Cancellation requested by {turn.who}")
+    if named is None:
+        _cancel_session(turn, why)
+        return
+    step = turn.session.chain(named)[-1]
+    interruption = turn.session.interruption
+    if step.is_final and interruption and interruption.step_uid == step.uid:
+        turn.audit("cancellation requested", step, why.reason)
+        turn.amend(step, withdrawn=True)  # so that no continuation brings it back
+        return
+    _, status = step.item.request_cancel(why, turn.now)
+    if status != Status.SUCCESS:
+        turn.effects.append(Answer(status))
+        return
+    turn.audit("cancellation requested", step, why.reason)
+    turn.notice(f"{turn.who} asks to cancel {step.item.label}: {why.reason}", step)
+    if step.is_waiting:
+        turn.cancel(step, why, withdrawn=True)
+        return
+    turn.ask_to_stop(turn.amend(step, withdrawn=True), why, turn.who)
+    if not turn.room.takes_events(step.device):
+        comment = f"{step.device} takes no events; the operator is told"
+        turn.effects.append(Answer(Status.PERFORMER_UNREACHABLE, comment))
+
+
+def _cancel_session(turn: Turn, why: Cancellation) -> None:
+    _, status = turn.session.item.request_cancel(why, turn.now)
+    turn.effects.append(Answer(status))
+    if turn.session.phase is Phase.OPEN:
+        turn.audit("cancellation requested", detail=why.reason)
+        turn.notice(f"{turn.who} has ended the session: {why.reason}")
+        closing.begin(turn, replace(why, code=why.code or codes.UNSPECIFIED))
