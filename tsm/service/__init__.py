@@ -1,5 +1,6 @@
 """The session manager as a library: the shell that runs the session rules on DICOM and SQLite."""
 
+from tsm.service._data_dir import backup
 from tsm.service._errors import (
     BadRequest,
     Conflict,
@@ -8,5 +9,18 @@ from tsm.service._errors import (
     StartError,
     Unavailable,
 )
+from tsm.service._run import echo_peers, run_service
+from tsm.service._service import Service
 
-__all__ = ["BadRequest", "Conflict", "NotFound", "ServiceError", "StartError", "Unavailable"]
+__all__ = [
+    "BadRequest",
+    "Conflict",
+    "NotFound",
+    "Service",
+    "ServiceError",
+    "StartError",
+    "Unavailable",
+    "backup",
+    "echo_peers",
+    "run_service",
+]

@@ -1,0 +1,315 @@
+"""The TSM's DICOM services. A caller's AE title picks its room, and it reaches no other."""
+
+from collections.abc import Iterable
+from contextlib import suppress
+from dataclasses import replace
+from functools import reduce
+
+import anyio
+import structlog
+
+from protocols import InstanceRef, rt, storage
+from protocols.dpdw import Actuals, ActualsProvider, Kind, Role, Signal, kind_of, read_actuals
+from protocols.net import Caller, DicomError, Exchange, Peer, Refused, Request, Response, Service
+from protocols.ups import (
+    Attributes,
+    Cancellation,
+    CancelRequested,
+    Event,
+    EventReceiver,
+    ProgressReport,
+    Provider,
+    State,
+    StateReport,
+    Status,
+    Workitem,
+)
+from tsm.service._answering import BeamRelay, answer
+from tsm.service._directory import Directory
+from tsm.service._objects import Objects
+from tsm.service._room import RoomRunner
+from tsm.service._tasks import now
+from tsm.service._trail import Trail
+from tsm.session import inputs, watching
+from tsm.session.state import Phase
+from tsm.views import Deviation
+
+log = structlog.get_logger()
+
+_CREATORS = frozenset({Role.PPRS, Role.PPMS, Role.PPD_MASTER})
+_POSITIONERS = (Role.TDD, Role.PPD_AUX, Role.PPD_MASTER)
+"""Where two know the same axis, the later one is believed."""
+_ACTUALS_TIMEOUT_S = 2
+_OUT_OF_RESOURCES = 0xA700
+_DESTINATION_FAILED = 0xA702
+_TRAIL_AFTER_CLOSE_S = 60
+
+
+class Endpoint:
+    """Also the `Backend` of the UPS provider."""
+
+    def __init__(
+        self,
+        directory: Directory,
+        runners: Iterable[RoomRunner],
+        objects: Objects,
+        relay: BeamRelay,
+        trail: Trail,
+    ) -> None:
+        self._directory = directory
+        self._runners = list(runners)
+        self._homes = {d.ae_title: runner for runner in self._runners for d in runner.room.devices}
+        self._objects = objects
+        self._relay = relay
+        self._trail = trail
+
+    def services(self, private_sop_classes: Iterable[str]) -> list[Service]:
+        directory, folder = self._directory, self._objects.folder
+        retrieve = storage.RetrieveProvider(
+            directory.own_ae,
+            folder,
+            destination=self._destination,
+            visible=self._visible,
+            limits=directory.limits,
+            tap=self.tap,
+        )
+        return [
+            Provider(self, directory.limits),
+            EventReceiver(self._on_event, directory.limits),
+            storage.StoreProvider(
+                folder,
+                sop_classes={*storage.STORAGE_CLASSES, *private_sop_classes},
+                admit=self._admit_object,
+                stored=self._on_stored,
+            ),
+            _Retrieve(retrieve, self._homes),
+            ActualsProvider(self._actuals),
+        ]
+
+    def admit(self, caller: Caller) -> str | None:
+        reason = self._directory.admit(caller)
+        runner = self._homes.get(caller.ae_title)
+        if reason is None and runner and (channel := runner.channels.get(caller.ae_title)):
+            channel.heard_from()
+        return reason
+
+    def tap(self, exchange: Exchange) -> None:
+        uid = exchange.sop_instance_uid
+        runner = self._homes.get(exchange.calling_ae) or self._homes.get(exchange.called_ae)
+        if runner is None:
+            runner = self._runner_holding(uid)
+        session = runner.head.session if runner else None
+        if session is None:
+            self._trail.add(self._objects.expected.get(uid, ""), exchange)
+        elif session.closed_at is None or (
+            exchange.started_at - session.closed_at.timestamp() < _TRAIL_AFTER_CLOSE_S
+        ):
+            self._trail.add(session.uid, exchange)
+
+    def _home(self, caller: Caller) -> RoomRunner:
+        if runner := self._homes.get(caller.ae_title):
+            return runner
+        raise Refused(Status.NOT_AUTHORIZED, "Only a room's devices may do this")
+
+    def _runner_holding(self, uid: str) -> RoomRunner | None:
+        return next((runner for runner in self._runners if runner.head.holding(uid)), None)
+
+    def _concerning(self, caller: Caller, uid: str) -> RoomRunner:
+        """The TMS may ask about its steps in whichever room they are."""
+        if caller.ae_title != self._directory.tms.ae_title:
+            return self._home(caller)
+        if runner := self._runner_holding(uid):
+            return runner
+        raise Refused(Status.NO_SUCH_STEP, "No room has this step")
+
+    def _roles(self, caller: Caller) -> frozenset[Role]:
+        device = self._home(caller).room.device(caller.ae_title)
+        return device.roles if device else frozenset()
+
+    # UPS
+
+    async def get(self, caller: Caller, uid: str) -> Workitem:
+        return watching.look_up(self._concerning(caller, uid).state, uid)
+
+    async def candidates(self, caller: Caller, *, own_only: bool) -> list[Workitem]:
+        runner = self._home(caller)
+        return watching.visible(runner.room, runner.state, caller.ae_title, own_only=own_only)
+
+    async def change_state(
+        self, caller: Caller, uid: str, state: State, transaction_uid: str
+    ) -> int:
+        request = inputs.ChangeState(caller.ae_title, uid, state, transaction_uid)
+        return await answer(self._home(caller), request)
+
+    async def set(
+        self,
+        caller: Caller,
+        uid: str,
+        transaction_uid: str,
+        attributes: Attributes,
+        received_at: float,
+    ) -> int:
+        runner, signal = self._home(caller), Signal.from_attributes(attributes)
+        request = inputs.Set(caller.ae_title, uid, transaction_uid, attributes)
+        if signal.beam_state and _treats(runner, uid):
+            return await self._relay.answer(runner, request, signal.beam_state, received_at)
+        status = await answer(runner, request)
+        if signal.deviation_mm is not None:
+            runner.deviations.append(Deviation(at=now(), deviation_mm=signal.deviation_mm))
+        return status
+
+    async def create(self, caller: Caller, uid: str, attributes: Attributes) -> int:
+        runner, item = self._home(caller), Workitem.create(uid, attributes, now())
+        if not self._roles(caller) & _CREATORS or kind_of(item.code) is not Kind.ADJUSTMENT:
+            comment = "Only a PPRS, PPMS or PPD Master creates steps, and only 121722"
+            raise Refused(Status.NOT_AUTHORIZED, comment)
+        if runner.state.holding(uid):
+            raise Refused(Status.DUPLICATE, "The step already exists")
+        session = runner.head.session
+        if session is None or session.phase is not Phase.OPEN:
+            raise Refused(Status.PROCESSING_FAILURE, "The room has no open session")
+        corrections = list(filter(rt.is_registration, item.inputs))
+        if len(corrections) != 1:
+            raise Refused(Status.INVALID_VALUE, "The inputs need exactly one Spatial Registration")
+        correction = corrections[0]
+        if correction.sop_instance_uid in session.objects:
+            correction = replace(correction, retrieve_ae=self._directory.own_ae)
+        waiting = (step for step in session.steps if step.plan and not step.is_final)
+        try:
+            shift = await self._objects.shift(
+                session, correction, next((s.plan for s in waiting), None)
+            )
+        except (DicomError, rt.UnreadableObject) as error:
+            cause = str(error).partition(".dcm")[2].lstrip(": ") or str(error)
+            runner.audit(caller.ae_title, "correction refused", uid, str(error))
+            raise Refused(Status.INVALID_VALUE, f"Correction: {cause}") from error
+        if (latest := runner.head.session) is None or latest.uid != session.uid:
+            raise Refused(Status.PROCESSING_FAILURE, "The session has closed")
+        return await answer(runner, inputs.Create(caller.ae_title, item, correction, shift))
+
+    async def request_cancel(self, caller: Caller, uid: str, cancellation: Cancellation) -> int:
+        request = inputs.RequestCancel(caller.ae_title, uid, cancellation)
+        return await answer(self._concerning(caller, uid), request)
+
+    async def subscribe(
+        self, caller: Caller, uid: str, receiver: str, lock: bool, keys: Attributes | None
+    ) -> int:
+        runner = self._home(caller)
+        if not runner.room.takes_events(receiver):
+            missing = f'[[rooms.devices]] with ae_title = "{receiver}" and profile = "dpdw"'
+            log.warning("subscription refused", room=runner.room.station, missing=missing)
+        return await answer(runner, inputs.Subscribe(caller.ae_title, uid, receiver, lock, keys))
+
+    async def unsubscribe(self, caller: Caller, uid: str, receiver: str) -> int:
+        return await answer(self._home(caller), inputs.Unsubscribe(caller.ae_title, uid, receiver))
+
+    async def suspend(self, caller: Caller, receiver: str) -> int:
+        return await answer(self._home(caller), inputs.Suspend(caller.ae_title, receiver))
+
+    async def _on_event(self, caller: Caller, uid: str, event: Event, received_at: float) -> None:
+        if caller.ae_title == self._directory.tms.ae_title:
+            await self._on_tms_event(caller, uid, event)
+            return
+        runner = self._home(caller)
+        if not isinstance(event, ProgressReport):
+            raise Refused(Status.NO_SUCH_EVENT, "Devices send only event 3")
+        signal = Signal.from_progress(event.progress)
+        report = inputs.BeamReport(caller.ae_title, uid, signal, event.progress.percent)
+        if signal.beam_state:
+            await self._relay.answer(runner, report, signal.beam_state, received_at)
+        else:
+            await answer(runner, report)
+
+    async def _on_tms_event(self, caller: Caller, uid: str, event: Event) -> None:
+        runner = self._runner_holding(uid)
+        session = runner.head.holding(uid) if runner else None
+        if runner is None or session is None or not session.is_live:
+            return
+        if isinstance(event, CancelRequested):
+            why = event.cancellation
+        elif isinstance(event, StateReport) and event.state is State.CANCELED:
+            why = event.cancellation or Cancellation(reason="Cancelled at the TMS")
+        else:
+            return
+        with suppress(Refused):  # the step may have ended; an event has no way to say so
+            await answer(runner, inputs.RequestCancel(caller.ae_title, uid, why))
+
+    # Objects
+
+    async def _admit_object(self, caller: Caller, ref: InstanceRef, _patient_id: str) -> None:
+        if caller.ae_title not in self._homes:
+            return
+        roles = self._roles(caller)
+        if roles == {Role.OBSERVER} or rt.is_plan(ref) or rt.is_instruction(ref):
+            raise Refused(Status.NOT_AUTHORIZED, f"{caller.ae_title} may not store this here")
+        if rt.is_record(ref) and Role.TDD not in roles:
+            raise Refused(Status.NOT_AUTHORIZED, "Only a delivery device stores treatment records")
+
+    async def _on_stored(self, caller: Caller, ref: InstanceRef) -> None:
+        runner = self._homes.get(caller.ae_title)
+        if runner is None:
+            return
+        record = None
+        if rt.is_record(ref):
+            with suppress(rt.UnreadableObject):  # kept all the same, and flagged if it is listed
+                record = await self._objects.read(ref)
+        arrival = inputs.Stored(
+            caller.ae_title, ref, record if isinstance(record, rt.Record) else None
+        )
+        try:
+            await answer(runner, arrival)
+        except Refused as refusal:
+            raise Refused(_OUT_OF_RESOURCES, refusal.comment) from refusal
+
+    def _destination(self, caller: Caller, ae_title: str) -> Peer | None:
+        runner = self._homes.get(caller.ae_title)
+        return (
+            self._directory.devices[ae_title] if runner and runner.room.device(ae_title) else None
+        )
+
+    def _visible(self, caller: Caller) -> list[InstanceRef]:
+        runner = self._homes.get(caller.ae_title)
+        session = runner.state.session if runner else None
+        return [InstanceRef("", uid) for uid in session.objects] if session else []
+
+    async def _actuals(self, caller: Caller) -> Actuals:
+        """RO-DPD-02."""
+        runner = self._home(caller)
+        asked = dict.fromkeys(ae for role in _POSITIONERS for ae in runner.room.with_role(role))
+        known: dict[str, Actuals] = {}
+
+        async def ask(ae_title: str) -> None:
+            with suppress(DicomError):
+                link = runner.channels[ae_title].link
+                known[ae_title] = await read_actuals(link, _ACTUALS_TIMEOUT_S)
+
+        async with anyio.create_task_group() as asking:
+            for ae_title in asked.keys() & runner.channels.keys():
+                asking.start_soon(ask, ae_title)
+        if not known:
+            raise Refused(Status.PROCESSING_FAILURE, "No device of the room gave its actuals")
+        return reduce(Actuals.merged, (known[ae] for ae in asked if ae in known))
+
+
+def _treats(runner: RoomRunner, uid: str) -> bool:
+    session = runner.head.holding(uid)
+    step = session.find(uid) if session else None
+    return step is not None and step.treatment is not None
+
+
+class _Retrieve:
+    """C-MOVE that tries again without the event association, for a device that takes only one."""
+
+    def __init__(self, provider: Service, homes: dict[str, RoomRunner]) -> None:
+        self.abstract_syntaxes = provider.abstract_syntaxes
+        self._provider = provider
+        self._homes = homes
+
+    async def handle(self, request: Request) -> Response:
+        response = await self._provider.handle(request)
+        runner = self._homes.get(request.move_destination)
+        channel = runner.channels.get(request.move_destination) if runner else None
+        if response.status != _DESTINATION_FAILED or not channel or not channel.link.connected:
+            return response
+        async with channel.making_way():
+            return await self._provider.handle(request)

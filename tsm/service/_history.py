@@ -1,0 +1,108 @@
+"""Sessions past and present, read from the journal, and their removal when they are old enough."""
+
+from collections.abc import Callable, Collection
+from datetime import date, datetime, time, timedelta
+
+import anyio
+import structlog
+
+from protocols.storage import Folder
+from tsm.service._errors import Unavailable
+from tsm.service._journal import Journal
+from tsm.service._schema import Write
+from tsm.service._stored import searchable
+from tsm.service._tasks import now
+from tsm.service._writer import Writer
+from tsm.views import AuditEntry, SessionSummary
+
+log = structlog.get_logger()
+
+_PURGE_EVERY_S = 3600
+
+
+async def search(
+    journal: Journal,
+    *,
+    patient: str,
+    station: str,
+    since: date | None,
+    until: date | None,
+    limit: int,
+    offset: int,
+) -> list[SessionSummary]:
+    tests: list[tuple[str, object]] = [
+        ("instr(patient, ?)", word) for word in searchable(patient).split()
+    ]
+    if station:
+        tests.append(("station = ?", station))
+    if since:
+        tests.append(("opened_at >= ?", _timestamp(since, time.min)))
+    if until:
+        tests.append(("opened_at <= ?", _timestamp(until, time.max)))
+    where = " AND ".join(test for test, _ in tests) or "true"
+    query = f"SELECT summary FROM sessions WHERE {where} ORDER BY opened_at DESC LIMIT ? OFFSET ?"
+    rows = await journal.query(query, *(value for _, value in tests), limit, offset)
+    return [SessionSummary.model_validate_json(summary) for (summary,) in rows]
+
+
+def _timestamp(day: date, moment: time) -> float:
+    day = min(max(day, date(1971, 1, 1)), date(9000, 1, 1))
+    return datetime.combine(day, moment).timestamp()
+
+
+async def audit_of(journal: Journal, session_uid: str) -> tuple[AuditEntry, ...]:
+    query = (
+        "SELECT at, who, action, step_uid, detail FROM audit WHERE session_uid = ? ORDER BY number"
+    )
+    return tuple(
+        AuditEntry(at=at, who=who, action=action, step_uid=step_uid, detail=detail)
+        for at, who, action, step_uid, detail in await journal.query(query, session_uid)
+    )
+
+
+async def purge_regularly(
+    journal: Journal,
+    writer: Writer,
+    folder: Folder,
+    days: float,
+    in_use: Callable[[], Collection[str]],
+    is_opening: Callable[[], bool],
+) -> None:
+    """Remove sessions closed more than `days` ago, and the objects that only they refer to.
+
+    `in_use` gives the UIDs of the sessions and objects that a room or the outbox still needs.
+    """
+    query = (
+        "SELECT uid FROM sessions WHERE closed_at < ?"
+        " AND uid NOT IN (SELECT session_uid FROM outbox) ORDER BY opened_at"
+    )
+    while True:
+        try:
+            for (uid,) in await journal.query(query, (now() - timedelta(days)).timestamp()):
+                # An opening session relies on a plan that is here before it has said so.
+                if uid not in in_use() and not is_opening():
+                    await _purge(journal, writer, folder, uid, in_use, is_opening)
+        except (Unavailable, OSError) as error:
+            log.error("old sessions were not removed", cause=str(error))
+        await anyio.sleep(min(_PURGE_EVERY_S, max(timedelta(days).total_seconds(), 1)))
+
+
+async def _purge(
+    journal: Journal,
+    writer: Writer,
+    folder: Folder,
+    uid: str,
+    in_use: Callable[[], Collection[str]],
+    is_opening: Callable[[], bool],
+) -> None:
+    query = (
+        "SELECT uid FROM objects AS ours WHERE session_uid = ?1 AND NOT EXISTS"
+        " (SELECT 1 FROM objects WHERE uid = ours.uid AND session_uid != ?1)"
+    )
+    for (object_uid,) in await journal.query(query, uid):
+        if is_opening():
+            return
+        if object_uid not in in_use():
+            await folder.remove(object_uid)
+    await writer.write([(Write.PURGE, uid)])
+    log.info("old session removed", session=uid)

@@ -1,0 +1,121 @@
+"""The SQLite file: opening and migrating it, one synced write, and reading."""
+
+import os
+import sqlite3
+from collections.abc import AsyncIterator, Sequence
+from contextlib import AsyncExitStack, asynccontextmanager
+from functools import lru_cache
+from pathlib import Path
+from typing import Any
+
+import aiosqlite
+import anyio
+
+from tsm.service import _stored
+from tsm.service._errors import StartError, Unavailable
+from tsm.service._schema import MIGRATIONS, ROW_WIDTH, WRITES, Row
+from tsm.session.state import RoomState, Session
+
+FILE_NAME = "journal.sqlite3"
+
+_ROWS_PER_STATEMENT = 2000
+_PADDING = (None,) * ROW_WIDTH
+
+
+class Journal:
+    """Reading has a connection and a thread of its own, so that it never delays a write."""
+
+    def __init__(self, writer: aiosqlite.Connection, reader: aiosqlite.Connection) -> None:
+        self._writer = writer
+        self._reader = reader
+
+    async def commit(self, rows: Sequence[Row]) -> None:
+        """Write all the rows or none, and sync. Raises sqlite3.Error."""
+        if len(rows) <= _ROWS_PER_STATEMENT:
+            await self._insert(rows)
+            return
+        await self._writer.execute_fetchall("BEGIN")
+        try:
+            for start in range(0, len(rows), _ROWS_PER_STATEMENT):
+                await self._insert(rows[start : start + _ROWS_PER_STATEMENT])
+            await self._writer.commit()
+        finally:
+            await self._writer.rollback()
+
+    async def _insert(self, rows: Sequence[Row]) -> None:
+        values = [value for row in rows for value in (*row, *_PADDING)[:ROW_WIDTH]]
+        await self._writer.execute_fetchall(_insertion(len(rows)), values)
+
+    async def probe(self) -> None:
+        """Make a synced write that changes nothing."""
+        await self._writer.execute_fetchall(f"PRAGMA user_version = {len(MIGRATIONS)}")
+
+    async def checkpoint(self) -> None:
+        """Copy the write-ahead log into the database, beside whatever is being written."""
+        await self._reader.execute_fetchall("PRAGMA wal_checkpoint(PASSIVE)")
+
+    async def finish_checkpoint(self) -> None:
+        """Copy what came during `checkpoint`. Only with nothing left over can the log restart."""
+        await self._writer.execute_fetchall("PRAGMA wal_checkpoint(PASSIVE)")
+
+    async def query(self, statement: str, *values: object) -> list[Any]:
+        try:
+            return list(await self._reader.execute_fetchall(statement, values))
+        except sqlite3.Error as error:
+            raise Unavailable(f"The journal cannot be read: {error}") from error
+
+    async def session(self, uid: str) -> Session | None:
+        parts = dict(await self.query("SELECT name, body FROM parts WHERE session_uid = ?", uid))
+        return _stored.read_session(parts) if parts else None
+
+    async def rooms(self) -> dict[str, RoomState]:
+        states = {}
+        for station, body in await self.query("SELECT station, body FROM rooms"):
+            uids, subscriptions = _stored.read_room(body)
+            sessions = [session for uid in uids if (session := await self.session(uid))]
+            states[station] = RoomState(tuple(sessions), subscriptions)
+        return states
+
+
+@lru_cache(maxsize=64)
+def _insertion(rows: int) -> str:
+    return "INSERT INTO writes VALUES " + ",".join([f"({','.join('?' * ROW_WIDTH)})"] * rows)
+
+
+@asynccontextmanager
+async def open_journal(path: Path) -> AsyncIterator[Journal]:
+    async with AsyncExitStack() as stack:
+
+        async def connect() -> aiosqlite.Connection:
+            connection = await aiosqlite.connect(path, isolation_level=None)
+            stack.push_async_callback(_close, connection)
+            await connection.execute_fetchall("PRAGMA synchronous = FULL")
+            return connection
+
+        try:
+            os.close(os.open(path, os.O_CREAT | os.O_RDWR, 0o600))  # its log inherits the mode
+            writer = await connect()
+            await _migrate(writer, path)
+            await writer.executescript("PRAGMA temp_store = MEMORY; PRAGMA wal_autocheckpoint = 0;")
+            await writer.executescript(WRITES)
+            journal = Journal(writer, await connect())
+        except (sqlite3.Error, OSError) as error:
+            raise StartError(f"Cannot open the journal {path}: {error}") from error
+        yield journal
+
+
+async def _migrate(connection: aiosqlite.Connection, path: Path) -> None:
+    ((version,),) = await connection.execute_fetchall("PRAGMA user_version")
+    if version > len(MIGRATIONS):
+        raise StartError(
+            f"{path} was written by a newer version of the TSM: its format is {version}, "
+            f"and this version reads up to {len(MIGRATIONS)}"
+        )
+    await connection.execute_fetchall("PRAGMA journal_mode = WAL")
+    for number, script in enumerate(MIGRATIONS[version:], version + 1):
+        await connection.executescript(f"BEGIN; {script}; PRAGMA user_version = {number}; COMMIT;")
+
+
+async def _close(connection: aiosqlite.Connection) -> None:
+    with anyio.CancelScope(shield=True):
+        await connection.close()

@@ -1,0 +1,222 @@
+"""Builds the service's parts, joins them up, and runs their tasks."""
+
+from contextlib import suppress
+from datetime import datetime
+from functools import partial
+
+import anyio
+from anyio.abc import TaskGroup
+
+from protocols.storage import Folder
+from protocols.ups import GLOBAL_UID, ScpStatus
+from tsm.config import Config
+from tsm.service import _history
+from tsm.service._answering import BeamRelay
+from tsm.service._channel import Ack, Channel, Outgoing
+from tsm.service._directory import Directory
+from tsm.service._endpoint import Endpoint
+from tsm.service._errors import ServiceError, StartError
+from tsm.service._journal import Journal
+from tsm.service._metrics import Metrics
+from tsm.service._objects import Objects
+from tsm.service._opening import Opener
+from tsm.service._outbox import Outbox
+from tsm.service._room import Errand, RoomRunner
+from tsm.service._senders import TmsSender, forward_objects
+from tsm.service._tasks import Changes, now, start_job
+from tsm.service._trail import Trail
+from tsm.service._writer import Writer
+from tsm.session import inputs
+from tsm.session.effects import Chore, Forward, TellProgress
+from tsm.session.state import Phase, RoomState, Session
+from tsm.session.turn import TSM
+
+DRAIN_S = 2
+
+
+class Parts:
+    def __init__(
+        self,
+        config: Config,
+        directory: Directory,
+        journal: Journal,
+        folder: Folder,
+        states: dict[str, RoomState],
+        tasks: TaskGroup,
+    ) -> None:
+        stations, timing = [room.station for room in directory.rooms], config.timing
+        _refuse_orphans(states, stations)
+        self.config = config
+        self.directory = directory
+        self.journal = journal
+        self.tasks = tasks
+        self.changes = Changes()
+        self.metrics = Metrics(stations, timing.beam_relay_ms)
+        self.writer = Writer(journal, partial(self.changes.publish, *stations))
+        self.trail = Trail(journal, self.writer)
+        self.outbox = Outbox(self.writer, self.changes, directory.tms.ae_title)
+        self.sender = TmsSender(directory, self.outbox, self.trail, self.changes, timing)
+        self.objects = Objects(
+            directory, folder, self.trail, self.sender.make_way, timing.record_wait_s
+        )
+        self.opener = Opener(directory, self.objects, self.outbox, self.sender, self.trail)
+        self.runners = {
+            room.station: RoomRunner(
+                room,
+                states.get(room.station, RoomState()),
+                self.writer,
+                self.outbox,
+                self.changes,
+                self._run_errand,
+            )
+            for room in directory.rooms
+        }
+        relay = BeamRelay(timing.beam_relay_ms, timing.response_timeout_s, self.metrics)
+        self.endpoint = Endpoint(directory, self.runners.values(), self.objects, relay, self.trail)
+        self._is_warm = bool(states)
+        for runner in self.runners.values():
+            self._add_channels(runner)
+        self._add_gauges()
+
+    def _add_channels(self, runner: RoomRunner) -> None:
+        for device in runner.room.devices:
+            if device.takes_events:
+                runner.channels[device.ae_title] = Channel(
+                    self.directory.own_ae,
+                    self.directory.devices[device.ae_title],
+                    self.directory.limits,
+                    self.endpoint.tap,
+                    station=runner.room.station,
+                    echo_interval_s=self.config.timing.echo_interval_s,
+                    max_queued=self.config.limits.queued_events,
+                    on_change=partial(self._device_changed, runner),
+                )
+
+    def _add_gauges(self) -> None:
+        def depth(station: str, refused: bool) -> int:
+            entries = list(self.outbox.entries.values())
+            return sum(e.station == station and e.needs_operator == refused for e in entries)
+
+        gauge = self.metrics.gauge
+        gauge("tsm_journal_writable", "0 while writes fail", lambda: not self.writer.alarm)
+        gauge(
+            "tsm_tms_reachable", "1 if the TMS answered last", lambda: bool(self.sender.reachable)
+        )
+        for station, runner in self.runners.items():
+            for state in ("waiting", "refused"):
+                read = partial(depth, station, state == "refused")
+                gauge(
+                    "tsm_outbox_depth",
+                    "Undelivered reports and objects",
+                    read,
+                    room=station,
+                    state=state,
+                )
+            for ae_title, channel in runner.channels.items():
+                is_up = partial(lambda each: bool(each.reachable), channel)
+                gauge(
+                    "tsm_device_reachable",
+                    "1 if the device answers",
+                    is_up,
+                    room=station,
+                    device=ae_title,
+                )
+
+    def recover(self) -> None:
+        """Take up every room where the journal left it. This comes before any request."""
+        self.tasks.start_soon(self.writer.run)
+        self.tasks.start_soon(self.writer.run_checkpoints)
+        for runner in self.runners.values():
+            for channel in runner.channels.values():
+                channel.greet(ScpStatus(going_down=False, warm=self._is_warm))
+            runner.submit(inputs.Restarted(TSM))
+
+    def start(self) -> None:
+        """Begin calling peers, now that they can call back."""
+        directory, timing, folder = self.directory, self.config.timing, self.objects.folder
+        self.tasks.start_soon(self.trail.run)
+        self.tasks.start_soon(self.sender.run)
+        self.tasks.start_soon(directory.keep_resolving)
+        for peer in directory.archives.values():
+            arguments = directory, peer, self.outbox, folder, self.trail, timing, self.sender.wake
+            self.tasks.start_soon(forward_objects, *arguments)
+        for station, runner in self.runners.items():
+            for channel in runner.channels.values():
+                self.tasks.start_soon(channel.run)
+            if (session := runner.head.session) and session.phase is Phase.OPENING:
+                start_job(self.tasks, partial(self._resume_opening, runner, session), room=station)
+        if days := self.config.retention.closed_session_days:
+            purging = self.journal, self.writer, folder, days, self._in_use, self._is_opening
+            self.tasks.start_soon(_history.purge_regularly, *purging)
+
+    async def drain(self) -> None:
+        """Say GOING DOWN, and give what is under way a moment. The rest keeps."""
+        acks = []
+        for runner in self.runners.values():
+            for ae_title, channel in runner.channels.items():
+                acks.append(Ack(ae_title))
+                channel.send(
+                    Outgoing(GLOBAL_UID, ScpStatus(going_down=True, warm=True), ack=acks[-1])
+                )
+        with anyio.move_on_after(DRAIN_S):
+            await self.changes.until(lambda: not self.outbox.is_trying(), DRAIN_S)
+            for ack in acks:
+                await ack.done.wait()
+        with anyio.move_on_after(DRAIN_S), suppress(ServiceError):
+            await self.trail.flush()
+            await self.writer.write([])
+
+    async def _resume_opening(self, runner: RoomRunner, session: Session) -> None:
+        with suppress(ServiceError):  # the session's notice tells the operator
+            await self.opener.finish(runner, session, resumed=True)
+            await self.opener.subscribe(session)
+
+    def _device_changed(
+        self, runner: RoomRunner, ae_title: str, before: bool | None, reachable: bool
+    ) -> None:
+        if not reachable:
+            runner.submit(inputs.DeviceLost(ae_title))
+        elif before is False:
+            runner.submit(inputs.DeviceBack(ae_title))
+        self.changes.publish(runner.room.station)
+
+    def _run_errand(self, runner: RoomRunner, errand: Errand) -> None:
+        station = runner.room.station
+        if isinstance(errand, TellProgress):
+            if session := runner.head.holding(errand.uid):
+                self.sender.tell(session.uid, errand)
+        elif isinstance(errand, Chore):
+            start_job(
+                self.tasks, partial(self.objects.do, runner, errand), room=station, step=errand.uid
+            )
+        else:
+            start_job(self.tasks, partial(_tick_at, runner, errand.at), room=station)
+
+    def _in_use(self) -> set[str]:
+        sessions = [session for runner in self.runners.values() for session in runner.head.sessions]
+        contents = [entry.content for entry in self.outbox.entries.values()]
+        return {
+            *(session.uid for session in sessions),
+            *(uid for session in sessions for uid in session.objects),
+            *(each.ref.sop_instance_uid for each in contents if isinstance(each, Forward)),
+        }
+
+    def _is_opening(self) -> bool:
+        sessions = (runner.head.session for runner in self.runners.values())
+        return any(session and session.phase is Phase.OPENING for session in sessions)
+
+
+async def _tick_at(runner: RoomRunner, moment: datetime) -> None:
+    while (left_s := (moment - now()).total_seconds()) > 0:  # noqa: ASYNC110 (the clock may be set)
+        await anyio.sleep(left_s)
+    await runner.insist(inputs.Tick(TSM))
+
+
+def _refuse_orphans(states: dict[str, RoomState], stations: list[str]) -> None:
+    """Safety rule 7: nobody would end the steps of a room that the service no longer runs."""
+    for station, state in states.items():
+        if station not in stations and state.session and state.session.phase is not Phase.CLOSED:
+            raise StartError(
+                f"Room {station} has an open session but is not in the configuration; "
+                "put it back and close the session first"
+            )

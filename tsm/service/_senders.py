@@ -1,0 +1,223 @@
+"""The tasks that empty the outbox: one for the TMS, and one for each Object Storage."""
+
+import time
+from collections import deque
+from collections.abc import Callable, Iterator
+
+import anyio
+import structlog
+
+from protocols import storage
+from protocols.dpdw import tms_progress
+from protocols.net import DicomError, Exchange, Peer, Unreachable
+from protocols.ups import UpsClient
+from tsm.config._model import Timing
+from tsm.service._directory import Directory
+from tsm.service._outbox import Outbox
+from tsm.service._tasks import Changes
+from tsm.service._tms_dialogue import Fate, Result, deliver
+from tsm.service._trail import Trail
+from tsm.session.effects import FinalReport, Forward, TellProgress
+
+log = structlog.get_logger()
+
+_STALE_PROGRESS_S = 2
+_LINGER_S = 1
+_ECHO_INTERVALS_WHEN_WELL = 6
+_BALKS_BEFORE_PASSING_OVER = 2
+
+
+def _backoff(timing: Timing) -> Iterator[float]:
+    pause_s = timing.retry_first_s
+    while True:
+        yield pause_s
+        pause_s = min(2 * pause_s, timing.retry_longest_s)
+
+
+class TmsSender:
+    """One task sends progress and final reports, so that progress never lands after the end."""
+
+    def __init__(
+        self, directory: Directory, outbox: Outbox, trail: Trail, changes: Changes, timing: Timing
+    ) -> None:
+        self._ups = UpsClient(directory.own_ae, directory.tms, directory.limits, self._tap)
+        self._stations = [room.station for room in directory.rooms]
+        self._outbox = outbox
+        self._trail = trail
+        self._changes = changes
+        self._timing = timing
+        self._bell = outbox.bell()
+        self._progress: dict[str, deque[tuple[float, str, TellProgress]]] = {}
+        self._session_uid = ""
+        self._is_idle = True
+        self.reachable: bool | None = None
+
+    def tell(self, session_uid: str, progress: TellProgress) -> None:
+        backlog = self._progress.setdefault(progress.uid, deque(maxlen=16))
+        backlog.append((time.monotonic(), session_uid, progress))
+        if self.reachable is not False:
+            self._bell.ring()
+
+    def note_reachable(self, reachable: bool) -> None:
+        if reachable != self.reachable:
+            self.reachable = reachable
+            self._changes.publish(*self._stations)
+            if reachable:
+                self._bell.ring()
+
+    def wake(self) -> None:
+        self._bell.ring()
+
+    async def make_way(self) -> None:
+        """Release a lingering association: some TMSs take only one at a time."""
+        if self._is_idle:
+            await self._ups.link.disconnect()
+
+    async def run(self) -> None:
+        pauses = _backoff(self._timing)
+        async with self._ups:
+            while True:
+                self._is_idle = False
+                if not self._progress and not self._lanes():
+                    await self._echo()
+                for uid in list(self._progress):
+                    await self._send_progress(uid)
+                failed = not await self._send_reports() or self.reachable is False
+                self._is_idle = True
+                pauses = pauses if failed else _backoff(self._timing)
+                await self._rest(next(pauses) if failed else None)
+
+    async def _rest(self, retry_s: float | None) -> None:
+        """Return when there is something to send, or it is time to retry or to echo."""
+        interval_s = self._timing.echo_interval_s
+        if retry_s is None:
+            until = time.monotonic() + interval_s * _ECHO_INTERVALS_WHEN_WELL
+        else:
+            until = time.monotonic() + (retry_s if self._lanes() else min(retry_s, interval_s))
+        while (left_s := until - time.monotonic()) > 0:
+            if self.reachable is not False and self._progress:
+                return
+            with anyio.move_on_after(
+                min(left_s, _LINGER_S) if self._ups.link.connected else left_s
+            ):
+                await self._bell.wait()
+                if self._lanes():
+                    return
+                continue
+            await self._ups.link.disconnect()
+
+    async def _echo(self) -> None:
+        try:
+            await self._ups.echo()
+            self.note_reachable(True)
+        except DicomError as error:
+            self.note_reachable(not isinstance(error, Unreachable))
+        await self._ups.link.disconnect()
+
+    async def _send_progress(self, uid: str) -> None:
+        """Send what has come, skipping ahead if the TMS has fallen behind."""
+        backlog = self._progress.pop(uid, deque())
+        sent = None
+        while backlog:
+            entry = told_at, self._session_uid, progress = backlog.popleft()
+            if progress == sent or (backlog and time.monotonic() - told_at > _STALE_PROGRESS_S):
+                continue
+            try:
+                update = tms_progress(progress.percent, progress.beam)
+                await self._ups.set(uid, progress.transaction_uid, update)
+                self.note_reachable(True)
+                sent = progress
+            except DicomError as error:
+                log.warning(
+                    "progress not delivered", session=self._session_uid, step=uid, cause=str(error)
+                )
+                if Result.of(error).fate is Fate.POSTPONED:
+                    self.note_reachable(False)
+                    self._progress.setdefault(uid, deque([backlog[-1] if backlog else entry], 16))
+                return
+
+    def _lanes(self) -> dict[str, dict[int, FinalReport]]:
+        """Reports by session. They wait for a first try at storing what they refer to."""
+        due = self._outbox.due()
+        storing = {
+            e.content.session_uid for e in due if isinstance(e.content, Forward) and not e.attempts
+        }
+        lanes: dict[str, dict[int, FinalReport]] = {}
+        for entry in due:
+            if isinstance(entry.content, FinalReport) and entry.content.session_uid not in storing:
+                lanes.setdefault(entry.content.session_uid, {})[entry.number] = entry.content
+        return lanes
+
+    async def _send_reports(self) -> bool:
+        """Tell whether nothing is left to retry."""
+        down: Result | None = None
+        for session_uid, reports in self._lanes().items():
+            for report in reports.values():
+                if not down:
+                    await self._send_progress(report.uid)
+                self._progress.pop(report.uid, None)
+            if down:
+                await self._outbox.record(dict.fromkeys(reports, down))
+                continue
+            self._session_uid = session_uid
+            entries = self._outbox.entries
+            troublesome = frozenset(
+                n
+                for n in reports
+                if n in entries and entries[n].balks >= _BALKS_BEFORE_PASSING_OVER
+            )
+            results = await deliver(self._ups, reports, troublesome)
+            if all(result.fate is Fate.POSTPONED for result in results.values()):
+                down = next(iter(results.values()))
+            self.note_reachable(not down)
+            await self._outbox.record(results)
+        return not any(
+            entry.attempts and isinstance(entry.content, FinalReport)
+            for entry in self._outbox.due()
+        )
+
+    def _tap(self, exchange: Exchange) -> None:
+        self._trail.add(self._session_uid, exchange)
+
+
+async def forward_objects(
+    directory: Directory,
+    peer: Peer,
+    outbox: Outbox,
+    folder: storage.Folder,
+    trail: Trail,
+    timing: Timing,
+    on_first_try: Callable[[], None],
+) -> None:
+    """Store to one Object Storage, untouched, what devices have stored to the TSM."""
+    bell, pauses = outbox.bell(), _backoff(timing)
+
+    def due() -> dict[int, Forward]:
+        entries = (entry for entry in outbox.due() if entry.peer == peer.ae_title)
+        return {e.number: e.content for e in entries if isinstance(e.content, Forward)}
+
+    async def send(forward: Forward) -> Result:
+        path = folder.path(forward.ref.sop_instance_uid)
+        if path is None:
+            return Result(Fate.REFUSED, "The object is no longer in the data folder")
+        try:
+            tap = trail.tap_for(forward.session_uid)
+            await storage.store(directory.own_ae, peer, [path], limits=directory.limits, tap=tap)
+        except DicomError as error:
+            return Result.of(error)
+        return Result(Fate.DELIVERED)
+
+    while True:
+        result, failed = None, False
+        for number, forward in due().items():
+            if result is None or result.fate is not Fate.POSTPONED:
+                result = await send(forward)
+            is_first_try = (
+                not outbox.entries[number].attempts if number in outbox.entries else False
+            )
+            await outbox.record({number: result})
+            if is_first_try:
+                on_first_try()
+            failed = failed or number in due()
+        pauses = pauses if failed else _backoff(timing)
+        await bell.wait(next(pauses) if failed else None)

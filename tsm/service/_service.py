@@ -1,0 +1,288 @@
+"""The running service, as programs and the HTTP API operate it."""
+
+from collections.abc import AsyncIterable
+from contextlib import AbstractContextManager
+from dataclasses import replace
+from datetime import date
+from functools import partial
+
+import anyio
+from prometheus_client import CollectorRegistry
+
+from protocols.dpdw import kind_of
+from protocols.ups import Workitem
+from tsm import views
+from tsm.config import Config
+from tsm.service import _history, _transactions
+from tsm.service._directory import resolution_named
+from tsm.service._errors import BadRequest, Conflict, NotFound, ServiceError, Unavailable
+from tsm.service._parts import DRAIN_S, Parts
+from tsm.service._room import RoomRunner
+from tsm.service._session_view import patient_view, view_of
+from tsm.service._tasks import start_job
+from tsm.session import grouping, inputs, opening
+from tsm.session.state import Phase
+
+
+class Service:
+    """What `run_service` yields. Every method raises only `ServiceError`.
+
+    A decision takes the `revision` of the view on which it was made, and raises `Conflict` if the
+    session has moved on. Without one it applies to the session as it is.
+    """
+
+    def __init__(self, parts: Parts) -> None:
+        self._parts = parts
+
+    @property
+    def config(self) -> Config:
+        return self._parts.config
+
+    @property
+    def metrics(self) -> CollectorRegistry:
+        return self._parts.metrics.registry
+
+    @property
+    def ready(self) -> bool:
+        """False while the journal cannot be written."""
+        return not self._parts.writer.alarm
+
+    # Looking
+
+    def rooms(self) -> list[views.RoomView]:
+        return [self.room(station) for station in self._parts.runners]
+
+    def room(self, station: str) -> views.RoomView:
+        parts, runner = self._parts, self._runner(station)
+        configured = next(room for room in self.config.rooms if room.station == station)
+        reachable = {ae_title: channel.reachable for ae_title, channel in runner.channels.items()}
+        session = runner.state.session
+        return views.RoomView(
+            station=station,
+            name=configured.name or station,
+            devices=tuple(
+                views.DeviceView(
+                    ae_title=device.ae_title,
+                    roles=tuple(role.value for role in device.roles),
+                    profile=device.profile,
+                    reachable=reachable.get(device.ae_title),
+                )
+                for device in configured.devices
+            ),
+            tms_reachable=parts.sender.reachable,
+            session=view_of(runner.room, session) if session else None,
+            deviations=tuple(runner.deviations),
+            relay=parts.metrics.relay_view(station),
+            outbox=tuple(e.view() for e in parts.outbox.entries.values() if e.station == station),
+            alarms=(parts.writer.alarm,) if parts.writer.alarm else (),
+        )
+
+    def changes(self) -> AbstractContextManager[AsyncIterable[frozenset[str]]]:
+        """Inside the block, iterate over the stations whose views changed since the last turn."""
+        return self._parts.changes.listen()
+
+    async def worklist(self, station: str) -> list[views.ScheduledSession]:
+        """Ask the TMS for the room's sessions of today."""
+        runner = self._runner(station)
+        return [_scheduled(runner, steps) for steps in await self._parts.opener.worklist(station)]
+
+    async def history(
+        self,
+        *,
+        patient: str = "",
+        station: str = "",
+        since: date | None = None,
+        until: date | None = None,
+        limit: int = 100,
+        offset: int = 0,
+    ) -> list[views.SessionSummary]:
+        """Sessions, newest first. `patient` is part of an ID or a name; the dates are inclusive."""
+        return await _history.search(
+            self._parts.journal,
+            patient=patient,
+            station=station,
+            since=since,
+            until=until,
+            limit=limit,
+            offset=offset,
+        )
+
+    async def report(self, session_uid: str) -> views.SessionReport:
+        parts, directory = self._parts, self._parts.directory
+        session = await parts.journal.session(session_uid)
+        found = await parts.journal.query("SELECT station FROM sessions WHERE uid = ?", session_uid)
+        if session is None or not found:
+            raise NotFound(f"There is no session {session_uid}")
+        station = found[0][0]
+        runner = parts.runners.get(station)
+        room = runner.room if runner else replace(directory.rooms[0], station=station, devices=())
+        messages, deviations = await anyio.to_thread.run_sync(
+            _transactions.describe,
+            session,
+            await parts.trail.read(session_uid),
+            directory.own_ae,
+            {directory.tms.ae_title, *directory.archives},
+        )
+        entries = parts.outbox.entries.values()
+        return views.SessionReport(
+            session=view_of(room, session),
+            audit=await _history.audit_of(parts.journal, session_uid),
+            messages=messages,
+            deviations=deviations,
+            outbox=tuple(e.view() for e in entries if e.content.session_uid == session_uid),
+        )
+
+    # Deciding
+
+    async def open_session(
+        self, station: str, patient_id: str, *, operator: str, key: str | None = None
+    ) -> views.SessionView:
+        """Open the patient's earliest session, or the one with this worklist `key`.
+
+        Returns when the steps are claimed and offered. If cancelled, the opening goes on.
+        """
+        runner, done = self._runner(station), anyio.Event()
+        outcome: list[views.SessionView | ServiceError] = []
+
+        async def open_it() -> None:
+            try:
+                outcome.append(await self._open(runner, patient_id, key, operator))
+            except ServiceError as error:
+                outcome.append(error)
+            finally:
+                done.set()
+
+        start_job(self._parts.tasks, open_it, room=station)
+        await done.wait()
+        result = outcome[0] if outcome else Unavailable("The opening broke off; the log says why")
+        if isinstance(result, ServiceError):
+            raise result
+        return result
+
+    async def _open(
+        self, runner: RoomRunner, patient_id: str, key: str | None, operator: str
+    ) -> views.SessionView:
+        opener = self._parts.opener
+        try:
+            session = await opener.begin(runner, patient_id, key, operator)
+        except inputs.Declined as error:
+            raise Conflict(str(error)) from None
+        try:
+            await opener.finish(runner, session, resumed=False)
+        except ServiceError:
+            await self._reported(session.uid)
+            raise
+        start_job(self._parts.tasks, partial(opener.subscribe, session), room=runner.room.station)
+        return self._view(runner, session.uid)
+
+    async def resolve(
+        self,
+        station: str,
+        resolution: views.ResolutionName,
+        *,
+        operator: str,
+        reason: str = "",
+        revision: int | None = None,
+    ) -> views.SessionView:
+        """Decide the room's interruption."""
+        try:
+            chosen = resolution_named(resolution)
+        except ValueError:
+            raise BadRequest(f"{resolution!r} is not a way to resolve an interruption") from None
+        return await self._decide(
+            station, inputs.Resolve(operator, revision, reason.strip(), chosen)
+        )
+
+    async def act_on_step(
+        self,
+        station: str,
+        step_uid: str,
+        action: views.StepAction,
+        *,
+        operator: str,
+        reason: str = "",
+        revision: int | None = None,
+    ) -> views.SessionView:
+        """Repeat, waive, override or end a step. All but a repeat need a reason."""
+        if action not in tuple(inputs.Action):
+            raise BadRequest(f"{action!r} is not something to do with a step")
+        reason = reason.strip() if action == "repeat" else _required(reason)
+        decision = inputs.ActOnStep(operator, revision, reason, step_uid, inputs.Action(action))
+        return await self._decide(station, decision)
+
+    async def close_session(
+        self, station: str, *, operator: str, reason: str, revision: int | None = None
+    ) -> views.SessionView:
+        """Close early. Returns once the devices have stopped, or their time to do so is up."""
+        view = await self._decide(station, inputs.Close(operator, revision, _required(reason)))
+        runner, timing = self._runner(station), self.config.timing
+
+        def is_closed() -> bool:
+            session = runner.state.session
+            return session is None or session.uid != view.uid or session.phase is Phase.CLOSED
+
+        await self._parts.changes.until(is_closed, timing.stop_grace_s + timing.record_wait_s + 1)
+        closed = self._view(runner, view.uid)
+        await self._reported(view.uid)
+        return closed
+
+    async def retry_report(self, station: str, entry_id: int, *, operator: str) -> None:
+        """Send an outbox entry again now."""
+        await self._parts.outbox.retry(self._runner(station).room.station, entry_id, operator)
+
+    async def acknowledge_report(
+        self, station: str, entry_id: int, *, operator: str, reason: str
+    ) -> None:
+        """Give up on an outbox entry that its peer refuses, having settled it by hand."""
+        self._runner(station)
+        await self._parts.outbox.acknowledge(station, entry_id, operator, _required(reason))
+
+    async def _decide(self, station: str, decision: inputs.Decision) -> views.SessionView:
+        runner = self._runner(station)
+        session = runner.head.session
+        try:
+            await runner.apply(decision)
+        except inputs.Declined as error:
+            raise Conflict(str(error)) from None
+        return self._view(runner, session.uid if session else "")
+
+    async def _reported(self, session_uid: str) -> None:
+        outbox = self._parts.outbox
+        await self._parts.changes.until(lambda: not outbox.is_trying(session_uid), DRAIN_S)
+
+    def _view(self, runner: RoomRunner, uid: str) -> views.SessionView:
+        for session in runner.state.sessions:
+            if session.uid == uid:
+                return view_of(runner.room, session)
+        raise NotFound(f"{runner.room.station} has moved on to other sessions")
+
+    def _runner(self, station: str) -> RoomRunner:
+        if runner := self._parts.runners.get(station):
+            return runner
+        raise NotFound(
+            f"There is no room {station}; the rooms are {', '.join(self._parts.runners)}"
+        )
+
+
+def _required(reason: str) -> str:
+    if not reason.strip():
+        raise BadRequest("This needs a reason")
+    return reason.strip()
+
+
+def _scheduled(runner: RoomRunner, steps: list[Workitem]) -> views.ScheduledSession:
+    return views.ScheduledSession(
+        key=steps[0].uid,
+        patient=patient_view(steps[0].patient),
+        start=grouping.start_of(steps),
+        steps=tuple(
+            views.ScheduledStep(
+                uid=item.uid,
+                label=item.label or (item.code.meaning if item.code else ""),
+                kind=kind_of(item.code).value,
+                code=item.code.value if item.code else "",
+                device=device,
+            )
+            for item, device in zip(steps, opening.route(runner.room, steps), strict=True)
+        ),
+    )

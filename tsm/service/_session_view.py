@@ -1,0 +1,201 @@
+"""A session as its operator sees it."""
+
+from collections.abc import Iterator
+from dataclasses import asdict
+from typing import cast
+
+from protocols import Patient
+from protocols.dpdw import Resolution
+from protocols.rt import CouchShift
+from tsm import views
+from tsm.session import decisions, delivery, gate, interruptions, order, positioning
+from tsm.session.room import Room
+from tsm.session.state import TREATING, Interruption, Session, Step
+
+_EFFECTS = {
+    Resolution.REACQUIRE: (
+        "The machine stops and stores its record. The patient is imaged and positioned again, "
+        "and the rest of the fraction follows."
+    ),
+    Resolution.AUTO_REPOSITION: (
+        "The couch moves by the monitor's correction. The beam resumes once the monitor is ready."
+    ),
+    Resolution.MANUAL_REPOSITION: (
+        "You re-position the patient. The beam resumes once the monitor is ready."
+    ),
+    Resolution.ADAPT: (
+        "The machine adapts the beam and notes that in its record. "
+        "The beam resumes once the monitor is ready."
+    ),
+    Resolution.TERMINATE: (
+        "The machine stops and stores its record. The session ends, "
+        "and the TMS is told how much was delivered."
+    ),
+}
+
+
+def patient_view(patient: Patient) -> views.PatientView:
+    return views.PatientView(**asdict(patient))
+
+
+def summary_of(station: str, session: Session) -> views.SessionSummary:
+    return views.SessionSummary(
+        uid=session.uid,
+        station=station,
+        patient=patient_view(session.patient),
+        phase=session.phase.value,
+        outcome=session.outcome.value if session.outcome else None,
+        opened_at=session.opened_at,
+        closed_at=session.closed_at,
+        needs_review=any(notice.review for notice in session.notices),
+    )
+
+
+def view_of(room: Room, session: Session) -> views.SessionView:
+    shown = tuple(
+        _interruption(room, session, number, each)
+        for number, each in enumerate(session.interruptions, 1)
+    )
+    return views.SessionView(
+        **dict(summary_of(room.station, session)),
+        revision=session.revision,
+        opened_by=session.opened_by,
+        steps=tuple(_step(room, session, step) for step in session.steps),
+        beams=tuple(_beams(room, session)),
+        gate=_gate(room, session),
+        corrections=tuple(_corrections(session)),
+        interruption=shown[-1] if session.interruption else None,
+        interruptions=shown,
+        notices=tuple(views.Notice(at=n.at, text=n.text, review=n.review) for n in session.notices),
+    )
+
+
+def _step(room: Room, session: Session, step: Step) -> views.StepView:
+    treatment = delivery.treatment_of(step)
+    blocked = step.is_waiting and treatment.blocked
+    note = step.note
+    if step.is_waiting and session.is_live:
+        note = order.held_because(room, session, step) or note
+    elif step.is_running and step.stop:
+        note = f"Asked to stop: {step.stop.reason}"
+    return views.StepView(
+        uid=step.uid,
+        label=step.item.label,
+        kind=step.kind.value,
+        code=step.item.code.value if step.item.code else "",
+        device=step.device,
+        state=step.state.value,
+        ready=step.item.ready,
+        percent=step.item.progress.percent,
+        scheduled_at_tms=step.scheduled,
+        needs_decision=session.is_live and (blocked or order.needs_decision(session, step)),
+        note=note,
+        mismatches=tuple(mismatch.message for mismatch in treatment.mismatches),
+        actions=tuple(action.value for action in decisions.actions(session, step)),
+        outputs=tuple(ref.sop_instance_uid for ref in step.item.outputs),
+    )
+
+
+def _beams(room: Room, session: Session) -> Iterator[views.BeamView]:
+    for step in session.steps:
+        if not (step.scheduled and step.treatment and step.plan):
+            continue
+        tally = delivery.tally(room, session, step)
+        for beam in tally.account.beams if tally.account else ():
+            yield views.BeamView(
+                step_uid=step.uid,
+                plan_label=step.plan.label,
+                fraction=tally.account.fraction if tally.account else None,
+                number=beam.beam,
+                name=beam.name,
+                unit=beam.unit,
+                planned=beam.planned,
+                delivered=beam.delivered,
+                awaiting_record=beam.beam in tally.unrecorded,
+            )
+
+
+def _gate(room: Room, session: Session) -> views.GateView:
+    treats = [step for step in session.steps if step.kind in TREATING]
+    treat = next((step for step in treats if not step.is_final), treats[-1] if treats else None)
+    monitors = order.monitors_of(session, treat) if treat else []
+    held = gate.held_because(room, session, treat, monitors) if treat and treat.is_running else ""
+    now = session.gate
+    return views.GateView(
+        gated=treat is None or treat.device is None or room.takes_events(treat.device),
+        beam=now.beam,
+        state=now.state.value if now.state else None,
+        activation=now.activation,
+        monitors=tuple(
+            views.MonitorView(
+                device=monitor.device,
+                state=now.watch(monitor.uid).state.value,
+                deviation_mm=now.watch(monitor.uid).deviation_mm,
+            )
+            for monitor in monitors
+            if monitor.device
+        ),
+        held_because=held,
+    )
+
+
+def _shift(shift: CouchShift | None) -> views.Shift | None:
+    return views.Shift(**asdict(shift)) if shift else None
+
+
+def _corrections(session: Session) -> Iterator[views.CorrectionView]:
+    """An Aux's share is part of its master's result, and is not listed again."""
+    for step in session.steps:
+        is_live = step.started or (step.is_waiting and not step.is_proposal)
+        if step.adjustment and is_live and not step.beside:
+            yield views.CorrectionView(
+                step_uid=step.uid,
+                device=step.device,
+                automatic=step.adjustment.automatic,
+                requested=_shift(step.adjustment.requested),
+                applied=_shift(step.adjustment.applied),
+            )
+
+
+def _name(resolution: Resolution) -> views.ResolutionName:
+    return cast(views.ResolutionName, resolution.lower().replace("_", "-"))
+
+
+def _interruption(
+    room: Room, session: Session, number: int, each: Interruption
+) -> views.InterruptionView:
+    step = session.find(each.adjustment_uid)
+    options: tuple[views.Choice, ...] = ()
+    if not each.over:
+        step = step or interruptions.proposal(session)
+        options = tuple(_choice(room, session, r) for r in interruptions.open_to(session))
+    return views.InterruptionView(
+        number=number,
+        at=each.at,
+        cause=f"{session.step(each.monitor_uid).device} reports the patient out of tolerance",
+        beam=each.beam,
+        deviation_mm=each.deviation_mm,
+        proposed=_shift(step.requested) if step else None,
+        resolution=_name(each.resolution) if each.resolution else None,
+        decided_by=each.decided_by,
+        message=each.message,
+        choices=() if each.resolution else options,
+        escalations=options if each.resolution else (),
+    )
+
+
+def _choice(room: Room, session: Session, resolution: Resolution) -> views.Choice:
+    obstacle = interruptions.unavailable(room, session, resolution)
+    effect = _EFFECTS[resolution]
+    offered = interruptions.proposal(session)
+    if resolution is Resolution.AUTO_REPOSITION and offered and offered.requested:
+        effect = f"{effect} The move is {positioning.describe(offered.requested)}."
+        if excess := interruptions.past_limit(room, session, offered):
+            effect = f"{effect} {excess}."
+    treat = session.step(session.interruptions[-1].step_uid)
+    stops = resolution not in interruptions.IN_PLACE
+    if stops and treat.is_running and not room.takes_events(treat.device):
+        effect = f"{effect} {treat.device} cannot be told: stop it at its own console."
+    return views.Choice(
+        resolution=_name(resolution), available=not obstacle, effect=obstacle or effect
+    )

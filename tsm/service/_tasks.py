@@ -1,0 +1,102 @@
+"""Small pieces for tasks that wait on one another."""
+
+from collections.abc import AsyncIterator, Awaitable, Callable, Iterator
+from contextlib import asynccontextmanager, contextmanager
+from datetime import datetime
+
+import anyio
+import structlog
+from anyio.abc import TaskGroup
+
+log = structlog.get_logger()
+
+
+def now() -> datetime:
+    return datetime.now().astimezone()
+
+
+@asynccontextmanager
+async def background() -> AsyncIterator[TaskGroup]:
+    """A task group whose tasks end with the block, and which does not wrap a lone error."""
+    try:
+        async with anyio.create_task_group() as tasks:
+            yield tasks
+            tasks.cancel_scope.cancel()
+    except BaseExceptionGroup as group:
+        if len(group.exceptions) > 1:
+            raise
+        raise group.exceptions[0] from group.exceptions[0].__cause__
+
+
+def start_job(tasks: TaskGroup, job: Callable[[], Awaitable[object]], **context: str) -> None:
+    """Run work for one room, so that a defect in it cannot stop the other rooms."""
+
+    async def guarded() -> None:
+        try:
+            await job()
+        except Exception:
+            log.exception("background work failed", **context)
+
+    tasks.start_soon(guarded)
+
+
+class Bell:
+    """Wakes one task. A ring while it is busy is kept for its next wait."""
+
+    def __init__(self) -> None:
+        self._rung = anyio.Event()
+
+    def ring(self) -> None:
+        self._rung.set()
+
+    async def wait(self, timeout_s: float | None = None) -> None:
+        if timeout_s is None:
+            await self._rung.wait()
+        else:
+            with anyio.move_on_after(timeout_s):
+                await self._rung.wait()
+        self._rung = anyio.Event()
+
+
+class Listener:
+    """Yields the stations that have changed since it was last asked."""
+
+    def __init__(self) -> None:
+        self.stations: set[str] = set()
+        self.bell = Bell()
+
+    def __aiter__(self) -> "Listener":
+        return self
+
+    async def __anext__(self) -> frozenset[str]:
+        while not self.stations:
+            await self.bell.wait()
+        changed, self.stations = frozenset(self.stations), set()
+        return changed
+
+
+class Changes:
+    """Tells listeners which rooms to look at again. A slow listener delays nobody."""
+
+    def __init__(self) -> None:
+        self._listeners: set[Listener] = set()
+
+    def publish(self, *stations: str) -> None:
+        for listener in self._listeners:
+            listener.stations.update(stations)
+            listener.bell.ring()
+
+    @contextmanager
+    def listen(self) -> Iterator[Listener]:
+        listener = Listener()
+        self._listeners.add(listener)
+        try:
+            yield listener
+        finally:
+            self._listeners.discard(listener)
+
+    async def until(self, holds: Callable[[], bool], timeout_s: float) -> bool:
+        with self.listen() as listener, anyio.move_on_after(timeout_s):
+            while not holds():
+                await anext(listener)
+        return holds()

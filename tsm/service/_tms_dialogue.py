@@ -1,0 +1,182 @@
+"""Claims and final reports, worded so that any of them can be repeated after a lost answer.
+
+Nothing here records how far it got. After a crash it simply starts again, and the TMS's answers
+to what it has already done (0111, C302, C300, B304, B306) lead it on.
+"""
+
+from collections.abc import Awaitable, Mapping
+from dataclasses import dataclass
+from enum import Enum
+from typing import Protocol
+
+from protocols.dpdw import tms_progress
+from protocols.net import DicomError, NoAnswer, NotSupported, Refused, Unreachable
+from protocols.ups import Attributes, State, Status, Workitem
+from tsm.session import rollup
+from tsm.session.effects import FinalReport
+
+_NOT_OURS = (
+    Status.NOT_IN_PROGRESS,
+    Status.WRONG_TRANSACTION,
+    Status.NO_SUCH_STEP,
+    Status.NO_LONGER_UPDATABLE,
+)
+_BUSY = (Status.PROCESSING_FAILURE, 0x0213)
+
+
+class Tms(Protocol):
+    async def create(self, item: Workitem) -> int: ...
+
+    async def set(self, uid: str, transaction_uid: str, attributes: Attributes) -> int: ...
+
+    async def change_state(self, uid: str, state: State, transaction_uid: str) -> int: ...
+
+    async def get(self, uid: str) -> Workitem: ...
+
+
+class Fate(Enum):
+    DELIVERED = "the peer has it"
+    POSTPONED = "it did not get through, and is sent again"
+    BALKED = "the peer is there, and failed or kept silent; it is sent again"
+    REFUSED = "the peer refuses it for good"
+
+
+@dataclass(frozen=True, slots=True)
+class Result:
+    fate: Fate
+    cause: str = ""
+
+    @classmethod
+    def of(cls, error: DicomError) -> "Result":
+        if isinstance(error, NoAnswer):
+            return cls(Fate.BALKED, str(error))
+        if isinstance(error, Unreachable):
+            return cls(Fate.POSTPONED, str(error))
+        busy = isinstance(error, Refused) and (error.status in _BUSY or error.status >> 8 == 0xA7)
+        return cls(Fate.BALKED if busy else Fate.REFUSED, str(error))
+
+
+_DELIVERED = Result(Fate.DELIVERED)
+
+
+async def claim(tms: Tms, uid: str, transaction_uid: str, *, repeated: bool) -> None:
+    """RO-19. Raises DicomError unless the step is ours.
+
+    PS3.4 answers a rival C301 and our own repeat C302, but some TMSs say C302 to both.
+    """
+    try:
+        await tms.change_state(uid, State.IN_PROGRESS, transaction_uid)
+    except Refused as refusal:
+        if not repeated or refusal.status != Status.ALREADY_IN_PROGRESS:
+            raise
+        await tms.set(uid, transaction_uid, tms_progress(0, None))
+
+
+async def deliver(
+    tms: Tms, reports: Mapping[int, FinalReport], troublesome: frozenset[int] = frozenset()
+) -> dict[int, Result]:
+    """Send one session's reports: every final N-SET, then every final N-ACTION.
+
+    A failure that may pass holds back the N-ACTIONs, so that the TMS sees the session end as a
+    whole, unless that report is `troublesome`: one step must not keep the others open for ever.
+    """
+    results: dict[int, Result] = {}
+    unsent = dict(reports)
+    riders: dict[int, int] = {}
+    were_final: set[int] = set()
+
+    async def attempt(number: int, request: Awaitable[None]) -> None:
+        try:
+            await request
+        except DicomError as error:
+            result = results[number] = Result.of(error)
+            unsent.pop(number, None)
+            may_pass = result.fate is Fate.BALKED and number not in troublesome
+            if may_pass or result.fate is Fate.POSTPONED:
+                results.update(dict.fromkeys(unsent, Result(Fate.POSTPONED, result.cause)))
+                unsent.clear()
+
+    async def create(number: int, report: FinalReport) -> None:
+        if report.create is None or await _created(tms, report.create, report.transaction_uid):
+            return
+        served = next((n for n, other in unsent.items() if other.uid == report.serves), None)
+        if served is None:
+            raise Refused(
+                Status.NO_SUCH_STEP, "It takes no N-CREATE, and the step served has ended"
+            )
+        unsent[served] = rollup.joined(unsent[served], unsent.pop(number))
+        riders[number] = served
+
+    async def update(number: int, report: FinalReport) -> None:
+        try:
+            await tms.set(report.uid, report.transaction_uid, report.attributes)
+        except Refused as refusal:
+            if report.if_ours and refusal.status in _NOT_OURS:
+                results[number] = _DELIVERED
+                del unsent[number]
+            elif refusal.status == Status.NO_LONGER_UPDATABLE:
+                were_final.add(number)
+            else:
+                raise
+
+    async def finish(number: int, report: FinalReport) -> None:
+        await _finish(tms, report, was_final=number in were_final)
+        results[number] = _DELIVERED
+        del unsent[number]
+
+    for stage in (create, update, finish):
+        for number in list(unsent):
+            if number in unsent:
+                await attempt(number, stage(number, unsent[number]))
+    return results | {rider: results[served] for rider, served in riders.items()}
+
+
+async def _created(tms: Tms, item: Workitem, transaction_uid: str) -> bool:
+    """Create and claim a step. False if the TMS does not create steps for others."""
+    certain = True
+    try:
+        await tms.create(item)
+    except NotSupported:
+        return False
+    except NoAnswer:
+        certain = False
+    except Refused as refusal:
+        if refusal.status != Status.DUPLICATE:
+            return False
+    try:
+        await tms.change_state(item.uid, State.IN_PROGRESS, transaction_uid)
+    except Refused as refusal:
+        if refusal.status in (Status.ALREADY_IN_PROGRESS, Status.NO_LONGER_UPDATABLE):
+            return True
+        if certain:
+            raise
+        return False
+    return True
+
+
+async def _finish(tms: Tms, report: FinalReport, *, was_final: bool) -> None:
+    refusal = None
+    try:
+        await tms.change_state(report.uid, report.state, report.transaction_uid)
+    except Refused as error:
+        if report.if_ours and error.status in _NOT_OURS:
+            return
+        if not was_final:
+            raise
+        refusal = error
+    if not was_final:
+        return
+    # Either this is a repeat, or the TMS ended the step itself and has not heard our result.
+    try:
+        held = await tms.get(report.uid)
+    except DicomError:
+        if refusal:
+            raise refusal from None
+        return
+    ours = Workitem(report.uid, report.attributes)
+    listed = {ref.sop_instance_uid for ref in held.outputs}
+    lacking = any(ref.sop_instance_uid not in listed for ref in ours.outputs)
+    understated = ours.progress.percent and not held.progress.percent
+    if held.state is not report.state or lacking or (understated and held.state is State.CANCELED):
+        comment = f"The step is already {held.state} there, without this result"
+        raise Refused(Status.NO_LONGER_UPDATABLE, comment, by="The TMS")
