@@ -93,7 +93,8 @@ function draw() {
   } catch (error) {
     // Whatever went wrong, the previous picture must not stay up as if it were current.
     update(app, blind("Display failed", quiet("Reload the page. ", String(error))));
-    throw error;
+    console.error(error);
+    return;
   }
 
   // No patient in the title: it ends up in the browser's history.

@@ -65,7 +65,7 @@ export function worklistPanel(room) {
       [index > 0 && " → ", step.device ? step.label : status("warn", `${step.label} (no device)`)])),
     h("td.end", mayOpen && button("Open…", () => askToOpen(room, scheduled),
       { kind: "primary", "aria-label": `Open the session of ${person(scheduled.patient.name)}` })));
-  return panel("Today’s worklist", button("Refresh", () => loadWorklist(room.station), { "aria-busy": String(loading) }),
+  return panel("Worklist", button("Refresh", () => loadWorklist(room.station), { "aria-busy": String(loading) }),
     error && callout("bad", error),
     sessions?.length > 0 && table(["Time", "Patient", "Patient ID", "Born", "Steps", ""], sessions.map(row)),
     sessions?.length === 0 && quiet("The TMS has nothing more for this room today."),

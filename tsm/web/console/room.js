@@ -129,7 +129,7 @@ function interruptionView(room) {
       h("div.choices", choices.map(choice)),
       !mayDecide() && quiet("You are logged in as a viewer. An operator has to decide.")),
     h("div.grid", gatePanel(room), deviationPanel(room),
-      proposed ? panel("Monitor’s correction", null, shiftTable([["Proposed", proposed]])) : metersetPanel(room)),
+      proposed ? panel("Proposed correction", null, shiftTable([["Couch move", proposed]])) : metersetPanel(room)),
     stepsToDecide(room),
     pipeline(room),
     h("div.grid", proposed && metersetPanel(room), devicesPanel(room), noticesPanel(room.session)),
