@@ -61,7 +61,6 @@ class Monitor(SimulatedDevice, MonitoringAdapter):
 
     async def session_closed(self, session: Session) -> None:
         self._watching = False
-        self.phantom.aim(CouchShift())
 
     async def beam_activated(self, beam: Beam) -> None:
         if beam.resolution is Resolution.ADAPT:
