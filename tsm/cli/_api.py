@@ -35,7 +35,8 @@ class Api:
         scheme = "https" if config.http.certificate else "http"
         self._url = f"{scheme}://{f'[{host}]' if ':' in host else host}:{config.http.port}"
         timing = config.timing
-        self._wait_s = _CALLS_AT_THE_TMS * timing.response_timeout_s + 2 * timing.stop_grace_s
+        closing_s = timing.stop_grace_s + timing.record_wait_s
+        self._wait_s = _CALLS_AT_THE_TMS * timing.response_timeout_s + closing_s
 
     def station(self, room: str | None) -> str:
         """The configured station that `room` names; without a name, the only one."""

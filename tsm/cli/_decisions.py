@@ -63,7 +63,8 @@ def resolve(
 
     def decide(view: "SessionView") -> _Decision:
         now = view.interruption
-        premise = now and (now.number, now.resolution, now.proposed)
+        move = now.proposed if now and resolution == "auto-reposition" else None
+        premise = now and (now.number, now.resolution, move)
         return _Decision(("resolve",), {"resolution": resolution, "reason": reason}, premise)
 
     _carry_out(decide, config, room, session, revision, as_json)

@@ -58,12 +58,12 @@ def _state(step: "StepView") -> str:
 def _print_steps(session: "SessionView") -> None:
     say()
     print_table(
-        ("STEP", "KIND", "DEVICE", "STATE", "UID"),
-        [(step.label, step.kind, step.device, _state(step), step.uid) for step in session.steps],
+        ("STEP", "KIND", "DEVICE", "STATE", "UID", "NOTE"),
+        [(s.label, s.kind, s.device, _state(s), s.uid, s.note) for s in session.steps],
     )
     for step in session.steps:
-        for remark in filter(None, (step.note, *step.mismatches)):
-            say(f"{step.label}: {remark}")
+        for mismatch in step.mismatches:
+            say(f"{step.label}: {mismatch}")
         if step.needs_decision:
             choices = " or ".join((*step.actions, "close the session"))
             say(f"{step.label} needs a decision: {choices}", bold=True)
@@ -106,7 +106,7 @@ def _print_positioning(session: "SessionView") -> None:
     if session.interruption and session.interruption.choices:
         shifts.append(("proposed by the monitor", session.interruption.proposed))
     rows = [
-        (what, *(f"{amount:+.1f}" for amount in shift.model_dump().values()))
+        (what, *(f"{amount:+z.1f}" for amount in shift.model_dump().values()))
         for what, shift in shifts
         if shift
     ]

@@ -1,6 +1,7 @@
 """`tsm session`."""
 
 import os
+import re
 import stat
 import sys
 from datetime import datetime
@@ -20,9 +21,18 @@ if TYPE_CHECKING:
 
 app = typer.Typer(no_args_is_help=True, help="Open, follow and decide a room's sessions.")
 
+
+def _checked_uid(uid: str | None) -> str | None:
+    if uid is not None and not re.fullmatch(r"\d+(\.\d+)+", uid, re.ASCII):
+        raise BadInput(f"{uid!r} is not a session's UID; `tsm session list` shows them")
+    return uid
+
+
 Earlier = Annotated[
     str | None,
-    typer.Option("--session", metavar="UID", help="Instead of the room's open or last session."),
+    typer.Option(
+        "--session", metavar="UID", callback=_checked_uid, help="Instead of the room's latest."
+    ),
 ]
 Day = Annotated[
     datetime | None,
@@ -63,7 +73,9 @@ def list_sessions(
     ] = None,
     since: Day = None,
     until: Day = None,
-    limit: Annotated[int, typer.Option(min=1, metavar="N", help="List at most so many.")] = 100,
+    limit: Annotated[
+        int, typer.Option(min=1, max=1000, metavar="N", help="At most so many.")
+    ] = 100,
     offset: Annotated[int, typer.Option(min=0, metavar="N", help="Skip so many.")] = 0,
     as_json: JsonOption = False,
 ) -> None:

@@ -20,7 +20,7 @@ class Outcome:
 
     @property
     def text(self):
-        assert (self.status, self.err) == (0, "")
+        assert (self.status, self.err) == (0, ""), self
         return self.out
 
     @property

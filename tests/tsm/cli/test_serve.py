@@ -15,6 +15,7 @@ import httpx
 import pytest
 import trustme
 from anyio.from_thread import start_blocking_portal
+from structlog.testing import capture_logs
 
 from tests.support.environment import debian_tool
 from tests.tsm.cli.running import serving, tsm_process, write_config
@@ -29,7 +30,8 @@ IN_ROOM = ("--config", "tsm.toml", "--room", "LINAC1")
 @pytest.fixture
 def peers(tmp_path):
     """Starts a scenario's actors but for the TSM, and writes tsm.toml for it."""
-    with start_blocking_portal() as portal, ExitStack() as stack:
+    # Their logs would mix with the output of the commands, which run in this process too.
+    with capture_logs(), start_blocking_portal() as portal, ExitStack() as stack:
 
         def start(scenario, without=()):
             manager = simulated_room(scenario, folder=tmp_path / "room", without={"tsm", *without})

@@ -108,6 +108,13 @@ def test_what_is_no_choice_is_answered_with_the_choices(tsm):
     assert "reacquire, auto-reposition" in tsm("session", "resolve", "ignore").error(2)
 
 
+def test_a_correction_that_arrives_meanwhile_does_not_undo_another_choice(tsm, stage):
+    service = stage(staged.room(session=interrupted()))
+    service.meanwhile = [interrupted(8, proposed=staged.shift(lateral_mm=9))]
+    assert tsm("session", "resolve", "terminate").status == 0
+    assert service.calls == [("terminate", "")]
+
+
 def test_close_has_a_reason_of_its_own_and_outlasts_a_busy_session(tsm, stage):
     service = stage()
     service.meanwhile = [staged.session(revision=8), staged.session(revision=9)]
@@ -234,6 +241,11 @@ def test_a_report_goes_to_standard_output_or_to_a_private_file(tsm, stage):
     assert "older and longer" not in Path("report.html").read_text()
     assert json.loads(Path("report.json").read_text())["session"]["uid"] == "1.2.3"
     assert "cannot be written" in tsm("session", "report", "--out", "no/report.html").error(2)
+
+
+@pytest.mark.parametrize("uid", ["..", "a/b", ""])
+def test_what_is_no_uid_becomes_no_route_and_no_file_name(tsm, uid):
+    assert "not a session's UID" in tsm("session", "report", "--session", uid).error(2)
 
 
 def test_the_outbox_is_listed_retried_and_acknowledged(tsm, stage):
