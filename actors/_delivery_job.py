@@ -143,6 +143,9 @@ class DeliveryJob(Job[DeliveryAdapter]):
         beams = [beam for beam in beams if not _is_done(beam)]
         if not (beams and group) or instruction.fraction is None:
             raise StepCancelled("The instruction has no beam to treat", codes.INCORRECT_PROCEDURE)
+        if len({beam.unit for beam in beams}) > 1:
+            reason = "Not treated: one record cannot hold beams with different meterset units"
+            raise StepCancelled(reason, codes.INCORRECT_PROCEDURE)
         before = sum(beam.delivered for beam in rt.account(plan, instruction, ()).beams)
         whole = before + sum(beam.end_meterset - beam.start_meterset for beam in beams)
         self.entry.dose = Dose(plan.ref, instruction.fraction, group.number, before, whole)
@@ -187,9 +190,10 @@ class DeliveryJob(Job[DeliveryAdapter]):
         self, dose: Dose, beam: TreatmentBeam, overrides: tuple[rt.Override, ...]
     ) -> None:
         self.entry.beam = beam.number
-        await self.send_progress()
         if beam.gated:
             self._gate.select(beam.number)
+        else:
+            await self.send_progress()
         start = beam.start_meterset
         unbegun = rt.Span(beam.number, start, start, overrides=overrides)
         while not _is_done(beam):

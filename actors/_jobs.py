@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import replace
 from datetime import timedelta
+from itertools import pairwise
 from typing import Any
 
 import anyio
@@ -183,10 +184,10 @@ class Jobs:
         self._place.room.ask_again()
 
     def _give_couch_to_lone_registration(self, jobs: list[Job[Any]]) -> None:
+        """With no later step in hand, a session manager may yet offer the adjustment."""
         couches = [each for each in self._place.adapters if isinstance(each, PositioningAdapter)]
-        for job, after in zip(jobs, [*jobs[1:], None], strict=False):
-            adjusts_next = after and kind_of(after.step.code) is Kind.ADJUSTMENT
-            if isinstance(job, RegistrationJob) and not adjusts_next:
+        for job, after in pairwise(jobs):
+            if isinstance(job, RegistrationJob) and kind_of(after.step.code) is not Kind.ADJUSTMENT:
                 job.couch = next(iter(couches), None)
 
     def _carry_over(self, before: Job[Any], job: Job[Any]) -> None:

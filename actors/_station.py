@@ -90,8 +90,10 @@ class Station:
                 return
             except Exception as error:
                 cause = first_cause(error)
-                known = isinstance(cause, StepCancelled)
-                self._log.error("the device failed", cause=str(cause), exc_info=not known)
+                if isinstance(cause, StepCancelled):
+                    self._log.warning("the device cancels its steps", cause=str(cause))
+                else:
+                    self._log.exception("`run` raised an exception")
                 for job in self.jobs.in_hand.values():
                     if job.adapter is adapter:
                         job.fail(error)

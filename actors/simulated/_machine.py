@@ -13,11 +13,12 @@ from typing import Literal
 
 import anyio
 
-from actors import DeliveryAdapter, Step, TreatmentBeam
+from actors import DeliveryAdapter, Step, StepCancelled, TreatmentBeam
 from actors.simulated._phantom import Phantom
 from actors.simulated._positioning import Couch, Imager, Registrar
 from actors.simulated._simulated import DEFAULT_SPEED, SimulatedDevice
-from protocols.dpdw import Actuals
+from protocols import Code
+from protocols.dpdw import Actuals, codes
 from protocols.verification import MachineParameters, Verification
 
 _BEAM_S = 30
@@ -79,6 +80,8 @@ class Machine(SimulatedDevice, DeliveryAdapter):
         self._cues: list[_Cue] = []
         self._due: asyncio.Queue[_Cue] = asyncio.Queue(1)
         self._acting: _Cue | None = None
+        self._stop_button = asyncio.Event()
+        self._stop_reason = StepCancelled("Stopped at the machine")
 
     def at(
         self,
@@ -101,10 +104,16 @@ class Machine(SimulatedDevice, DeliveryAdapter):
             raise ValueError("a cue must lie within the beam")
         self._cues.append(_Cue(beam, plan_uid, meterset, percent or 0.0, action, hold))
 
+    def stop(self, reason: str, code: Code = codes.PATIENT_MOVEMENT) -> None:
+        """End the step in hand at the machine itself: one that polls hears no request to."""
+        self._stop_reason = StepCancelled(reason, code)
+        self._stop_button.set()
+
     async def run(self) -> None:
         """Actions run here, because one may outlast the beam that cued it."""
         async with anyio.create_task_group() as tasks:
             tasks.start_soon(super().run)
+            tasks.start_soon(self._watch_the_stop_button)
             while True:
                 tasks.start_soon(_act, await self._due.get())
 
@@ -168,6 +177,11 @@ class Machine(SimulatedDevice, DeliveryAdapter):
     async def actuals(self) -> Actuals:
         self._check_health()
         return Actuals(gantry_deg=self._gantry_deg)
+
+    async def _watch_the_stop_button(self) -> None:
+        await self._stop_button.wait()
+        self._stop_button.clear()
+        raise self._stop_reason
 
     async def _take_cues(self, beam: TreatmentBeam) -> None:
         while cue := next((c for c in self._cues if c.place_in(beam) == self._counter), None):

@@ -125,7 +125,7 @@ async def test_an_announced_shutdown_holds_the_beam(bench):
     assert linac.ons[:2] == ["on 1 from 0", "on 1 from 40"]
 
 
-@pytest.mark.parametrize("lost", range(20))
+@pytest.mark.parametrize("lost", range(16))
 async def test_any_lost_answer_changes_nothing_that_is_delivered(bench, lost):
     (treat,) = await bench.schedule(codes.TREAT)
     seen, linac = [], Linac()

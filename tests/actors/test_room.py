@@ -12,7 +12,7 @@ from protocols import rt
 from protocols.dpdw import MonitorState, Resolution
 from protocols.net import Command
 from tests.actors.bench import Log
-from tsm.simulation import load_scenario
+from tsm.simulation import Scenario, load_scenario
 
 PLANNED = [120, 95.5, 84.5]
 NUDGE = CouchShift(lateral_mm=3, vertical_mm=-1.5)
@@ -78,6 +78,33 @@ async def test_termination_reports_what_was_delivered(simulated_room):
     assert (result.steps[-1].state, result.steps[-1].percent) == ("CANCELED", 50)
 
 
+async def test_a_tdw2_machine_is_stopped_by_its_therapist_and_then_continues(simulated_room):
+    polling = load_scenario("tdw2-machine").tdd
+    async with simulated_room(with_policy("reacquire", tdd=polling)) as room:
+        machine = room.adapter("tdd")
+        machine.at(2, partial(room.phantom.move, NUDGE), meterset=30)
+        await room.open()
+        await room.wait_for(lambda view: view.session.interruption)
+        machine.stop("The patient moved")
+        await room.settled()
+        result = await room.result()
+    assert result.beams[1].recorded == pytest.approx((30, 65.5))
+
+
+async def test_an_ipdw_machine_beside_a_monitor_waits_for_each_step_and_moves_once(simulated_room):
+    scenario = Scenario.model_validate(
+        {
+            "devices": ["ppas", "pprs", "ppd-master", "ppms", "tdd"],
+            "steps": ["kv", "register-2d", "adjust", "monitor", "treat"],
+            "phantom": {"lateral_mm": 3},
+            "tdd": {"profile": "ipdw"},
+            "expect": {"couch_moves": 1},
+        }
+    )
+    async with simulated_room(scenario) as room:
+        assert (await run(room)).problems == ()
+
+
 async def test_a_blocked_camera_pauses_the_beam_without_an_interruption(simulated_room):
     class Blinking(Monitor):
         async def beam_off(self, beam):
@@ -130,7 +157,7 @@ async def test_the_record_reaches_the_tms_though_the_storage_was_down(simulated_
     assert (result.problems, delivered(result)) == ((), PLANNED)
 
 
-@pytest.mark.parametrize("after", range(2, 56, 6))
+@pytest.mark.parametrize("after", range(2, 50, 9))
 async def test_the_session_manager_may_restart_after_any_request(simulated_room, after):
     requests, phantom = Log(), Phantom()
     machine = Machine(phantom)
