@@ -111,12 +111,15 @@ class Stage:
             self.storage += [self.tms] if is_archive else []
 
     async def _stop(self, parts: dict[Peer, Part]) -> None:
-        """The devices go first, so that the service hears how their steps end."""
-        async with anyio.create_task_group() as tasks:
-            for peer in self.cast.devices.keys() & parts.keys():
-                tasks.start_soon(parts[peer].go_down)
-        if service := parts.get(self.directory.tsm):
-            await service.go_down()
+        """In mid-session the devices go first, so that the service hears how their steps end."""
+        session = self.service and self.service.room(self.directory.room.station).session
+        service = [parts[peer] for peer in parts if peer == self.directory.tsm]
+        devices = [parts[peer] for peer in self.cast.devices]
+        is_open = session and session.phase != "closed"
+        for group in (devices, service) if is_open else (service, devices):
+            async with anyio.create_task_group() as tasks:
+                for part in group:
+                    tasks.start_soon(part.go_down)
 
     @asynccontextmanager
     async def _serving(self) -> AsyncIterator[None]:

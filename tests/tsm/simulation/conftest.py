@@ -12,6 +12,11 @@ class Outcome(NamedTuple):
     out: str
     err: str
 
+    def assert_passed(self):
+        """With nothing in the log but the breakdowns that a scenario asks for."""
+        errors = [line for line in self.err.splitlines() if "Simulated equipment fail" not in line]
+        assert (self.status, errors) == (0, []), self.out
+
 
 @pytest.fixture
 def simulate(capsys, tmp_path, monkeypatch):

@@ -89,7 +89,7 @@ def test_a_terminal_gets_a_live_board_and_no_control_codes_from_the_plan(tmp_pat
     shown = b""
     with subprocess.Popen(command, stdout=theirs, env=os.environ | {"TERM": "xterm"}) as process:
         os.close(theirs)
-        with open(ours, "rb", buffering=0) as terminal, suppress(OSError):
+        with os.fdopen(ours, "rb", buffering=0) as terminal, suppress(OSError):
             while chunk := terminal.read(4096):
                 shown += chunk
     assert process.returncode == 0

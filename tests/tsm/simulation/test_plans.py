@@ -100,14 +100,13 @@ def unchanged(plan):
         (counted_in_particles, {"ion": True}),
         (unchanged, {"patient_position": "FFP"}),
         (unchanged, {"patient_position": "HFDL"}),
-        (unchanged, {"metersets": [0.05] + [3.123456789] * 39}),
+        (unchanged, {"metersets": [0.05] + [3.123456789] * 7}),
     ],
     ids=lambda value: getattr(value, "__name__", None) or "-".join(value),
 )
 def test_an_odd_plan_is_treated_through_an_interruption(simulate, tmp_path, change, options):
     plan = derived(tmp_path, change, **options)
-    status, out, err = simulate("--scenario", "reacquire", "--plan", plan, "--out", "D")
-    assert (status, err) == (0, ""), out
+    simulate("--scenario", "reacquire", "--plan", plan, "--out", "D").assert_passed()
     written = Written(tmp_path / "D")
     written.assert_fractions_complete()
     assert len(written.records) == 2

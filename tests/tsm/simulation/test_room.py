@@ -6,11 +6,12 @@ import sys
 from contextlib import ExitStack
 from dataclasses import replace
 
+import anyio
 import pydicom
 import pytest
 from anyio import to_thread
 
-from actors import run_device
+from actors import DeliveryAdapter, run_device
 from actors.simulated import Couch, Machine, Observer
 from protocols import rt
 from protocols.net import Peer
@@ -23,9 +24,30 @@ from tsm.service import Conflict, run_service
 from tsm.simulation import SimulationError, console_controls, room_config, simulated_room
 
 
-class UnderreportingMachine(Machine):
+class ShortMachine(Machine):
+    async def beam_on(self, beam):
+        pass
+
     async def beam_off(self, beam):
-        return await super().beam_off(beam) - 10
+        return beam.end_meterset - 10
+
+
+class VendorsMachine(DeliveryAdapter):
+    """Stays in the second beam until it is held there, and cannot be cued."""
+
+    counter, was_held = 0.0, False
+
+    async def prepare_beam(self, beam):
+        self.counter = beam.meterset
+
+    async def beam_on(self, beam):
+        if beam.number == 2 and not self.was_held:
+            self.counter, self.was_held = 12.5, True
+            await anyio.sleep_forever()
+        self.counter = beam.end_meterset
+
+    async def beam_off(self, beam):
+        return self.counter
 
 
 class MirroredCouch(Couch):
@@ -41,10 +63,17 @@ async def test_the_records_say_what_the_machine_radiated():
     assert {beam.number: beam.delivered for beam in result.beams} == pytest.approx(radiated)
 
 
-async def test_a_machine_that_records_too_little_fails_the_scenario():
-    async with simulated_room("delivery-only", adapters={"tdd": UnderreportingMachine}) as room:
+async def test_a_machine_that_stops_short_fails_the_scenario():
+    async with simulated_room("delivery-only", adapters={"tdd": ShortMachine}) as room:
         result = await room.play()
     assert "the records of beam 1 sum to 110 MU, not 120" in result.problems
+
+
+async def test_a_vendors_machine_meets_the_scenarios_motion_once_its_beam_is_on():
+    async with simulated_room("reacquire", adapters={"tdd": VendorsMachine()}) as room:
+        result = await room.play()
+    assert result.problems == ()
+    assert result.beams[1].recorded == (12.5, 83)
 
 
 async def test_a_couch_that_moves_the_wrong_way_fails_the_scenario():
@@ -154,10 +183,13 @@ async def test_a_room_that_cannot_be_built_says_why(options, cause):
 
 
 async def test_an_error_in_the_block_comes_out_as_itself():
-    with pytest.raises(KeyError):
+    async def fail_in_mid_session():
         async with simulated_room() as room:
             await room.open()
             raise KeyError
+
+    with pytest.raises(KeyError):
+        await fail_in_mid_session()
 
 
 async def test_the_consoles_buttons_break_mend_and_reschedule():

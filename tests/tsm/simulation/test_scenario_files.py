@@ -54,8 +54,9 @@ WORKING = {
     tms.resumes = 2
     expect.records = 3
     """,
-    "the monitor breaks and is repeated": MONITORED
-    + """
+    "the monitor breaks and is repeated": """
+    devices = ["ppms", "tdd"]
+    steps = [{ code = "monitor", canceled = "equipment-failure" }, "treat"]
     events = [{ beam = 2, percent = 50, fail = "ppms" }]
     operator.blocked = ["repeat"]
     """,
@@ -137,8 +138,7 @@ def play(simulate, tmp_path):
 
 @pytest.mark.parametrize("name", WORKING)
 def test_a_users_scenario_ends_as_it_expects(play, name):
-    status, out, err = play(WORKING[name])
-    assert (status, err) == (0, ""), out
+    play(WORKING[name]).assert_passed()
 
 
 @pytest.mark.parametrize("problem", FAILING)

@@ -22,9 +22,9 @@ EXAMPLES = sorted((REPOSITORY / "examples" / "scenarios").glob("*.toml"))
 def run(simulate, tmp_path):
     def run(scenario, plan=None, *more):
         given = ["--plan", vendor_file(plan) if isinstance(plan, str) else plan] if plan else []
-        status, out, err = simulate("--scenario", scenario, *given, *more, "--out", "D", "--json")
-        assert (status, err) == (0, ""), out
-        return json.loads(out), Written(tmp_path / "D")
+        outcome = simulate("--scenario", scenario, *given, *more, "--out", "D", "--json")
+        outcome.assert_passed()
+        return json.loads(outcome.out), Written(tmp_path / "D")
 
     return run
 
