@@ -15,7 +15,7 @@ from tsm.service._answering import BeamRelay
 from tsm.service._channel import Ack, Channel, Outgoing
 from tsm.service._directory import Directory
 from tsm.service._endpoint import Endpoint
-from tsm.service._errors import ServiceError, StartError
+from tsm.service._errors import ServiceError, StartError, Unavailable
 from tsm.service._journal import Journal
 from tsm.service._metrics import Metrics
 from tsm.service._objects import Objects
@@ -129,7 +129,7 @@ class Parts:
         for runner in self.runners.values():
             for channel in runner.channels.values():
                 channel.greet(ScpStatus(going_down=False, warm=self._is_warm))
-            runner.submit(inputs.Restarted(TSM))
+            self._brief(runner, inputs.Restarted(TSM))
 
     def start(self) -> None:
         """Begin calling peers, now that they can call back."""
@@ -177,8 +177,20 @@ class Parts:
         if not reachable:
             runner.submit(inputs.DeviceLost(ae_title))
         elif before is False:
-            runner.submit(inputs.DeviceBack(ae_title))
+            self._brief(runner, inputs.DeviceBack(ae_title))
         self.changes.publish(runner.room.station)
+
+    def _brief(self, runner: RoomRunner, happened: inputs.Input) -> None:
+        """Apply this now, and again if the write fails: its events and chores are lost with it."""
+        receipt = runner.submit(happened)
+
+        async def see_through() -> None:
+            try:
+                await runner.synced(receipt.batch)
+            except Unavailable:
+                await runner.insist(happened)
+
+        start_job(self.tasks, see_through, room=runner.room.station)
 
     def _run_errand(self, runner: RoomRunner, errand: Errand) -> None:
         station = runner.room.station
