@@ -123,6 +123,8 @@ class MonitoringJob(Job[MonitoringAdapter]):
 
     async def wind_up(self) -> None:
         self._said = None
+        for report in self._reports:  # Release a vendor's own thread, which nothing cancels.
+            report.sent.set()
         plans = [each.path for each in self.inputs if rt.is_plan(each.ref)]
         if plans:
             build = partial(

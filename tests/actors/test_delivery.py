@@ -341,6 +341,20 @@ async def test_a_machine_killed_with_the_beam_on_records_what_is_known(bench, ba
     assert bench.desk.beam_states[-2:] == ["OFF 2", "DEACTIVATED 2"]
 
 
+async def test_no_beam_goes_on_that_the_ledger_could_not_note(bench):
+    class DiskFails(Linac):
+        async def prepare_beam(self, beam):
+            await super().prepare_beam(beam)
+            if beam.number == 2:
+                await anyio.Path(bench.folder / "device/DEVICE/steps").rename(bench.folder / "gone")
+
+    (treat,) = await bench.schedule(codes.TREAT)
+    async with run_device(bench.config(), DiskFails()):
+        done = await bench.ended(treat)
+    assert "ON 2" not in bench.desk.beam_states
+    assert (done.cancellation.code, bench.recorded(done)) == (codes.EQUIPMENT_FAILURE, WHOLE[:1])
+
+
 async def test_a_step_ended_without_us_stops_the_beam_and_both_peers_get_the_record(bench):
     (treat,), linac = await bench.schedule(codes.TREAT), Linac(pause_at=(1, 10.0))
     async with run_device(bench.config(), linac) as device:

@@ -224,6 +224,17 @@ async def test_the_registration_step_beside_monitoring_lasts_as_long(bench):
         assert (await bench.ended(beside)).state is State.COMPLETED
 
 
+async def test_a_report_that_can_no_longer_be_sent_returns_when_the_step_ends(bench):
+    async with watching(bench, monitor := Noting()) as room, anyio.create_task_group() as tasks:
+        await room.beam(BeamState.ACTIVATED)
+        await monitor.calls.until("activated 1")
+        await bench.desk.go_down()
+        tasks.start_soon(monitor.beam.report_ready)
+        await anyio.wait_all_tasks_blocked()
+        await bench.ask_to_stop(room.step)
+    assert room.said == []
+
+
 async def test_the_end_of_the_treat_step_deactivates_its_beam(bench):
     async with watching(bench, monitor := Noting()) as room:
         await room.beam(BeamState.ACTIVATED)
