@@ -1,6 +1,7 @@
 """Past and present sessions, and their reports."""
 
 from datetime import date
+from functools import partial
 from typing import Annotated
 
 from anyio import to_thread
@@ -38,8 +39,9 @@ async def report(session_uid: str, site: ThisSite) -> Response:
 
 
 @router.get("/sessions/{session_uid}/report.html", response_class=HTMLResponse)
-async def report_page(session_uid: str, site: ThisSite) -> HTMLResponse:
+async def report_page(session_uid: str, site: ThisSite, dark: bool = False) -> HTMLResponse:
     """The same report as one self-contained page."""
-    page = await to_thread.run_sync(render_report, await site.service.report(session_uid))
+    found = await site.service.report(session_uid)
+    page = await to_thread.run_sync(partial(render_report, found, dark=dark))
     policy = f"{content_security_policy()}; frame-ancestors 'self'"
     return HTMLResponse(page, headers={"Content-Security-Policy": policy})

@@ -2,10 +2,12 @@
 
 import base64
 import hashlib
+import itertools
 import math
+import re
 import time
-from collections import Counter
-from collections.abc import Sequence
+from collections import Counter, deque
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from datetime import date, datetime
 from functools import cache
@@ -18,6 +20,8 @@ from tsm.views import Deviation, MessageEntry, SessionReport
 __all__ = ["content_security_policy", "render_report"]
 
 _PLOT_POINTS = 1000
+_LONGEST_PATTERN = 8
+_SHORTEST_FOLD = 8
 
 
 @dataclass(frozen=True)
@@ -32,14 +36,18 @@ class _Plot:
     marks: tuple[tuple[float, int], ...]
 
 
-def render_report(report: SessionReport) -> str:
+def render_report(report: SessionReport, *, dark: bool = False) -> str:
     """Render `report`, with times in this machine's zone. Blocks; meant for a worker thread."""
     messages = sorted(report.messages, key=lambda message: message.at)
     actors = _actors(report)
-    stream = _template().stream(
+    machines = {"TSM", *actors, *(step.device for step in report.session.steps)}
+    return _template().render(
         report=report,
         session=report.session,
-        messages=messages,
+        dark=dark,
+        give_way=_give_way,
+        decisions=[entry for entry in report.audit if entry.who not in machines],
+        passages=_passages(messages),
         lanes={actor: round((i + 0.5) * 100 / len(actors), 2) for i, actor in enumerate(actors)},
         steps={step.uid: step for step in report.session.steps},
         failures=sum(_verdict(message) in ("failed", "unanswered") for message in messages),
@@ -48,18 +56,18 @@ def render_report(report: SessionReport) -> str:
         policy=content_security_policy(),
         rendered_at=datetime.now().astimezone(),
     )
-    stream.enable_buffering(100)
-    parts = []
-    for part in stream:
-        parts.append(part)
-        time.sleep(0)  # Hand over the interpreter now; the beam relay would else wait 5 ms for it.
-    return "".join(parts)
 
 
 def content_security_policy() -> str:
     """Allows the report's own style sheet and nothing else."""
     digest = base64.b64encode(hashlib.sha256(_style().encode()).digest()).decode()
     return f"default-src 'none'; style-src 'sha256-{digest}'; base-uri 'none'; form-action 'none'"
+
+
+def _give_way() -> str:
+    """Release the interpreter after each row: the beam relay would else wait 5 ms for it."""
+    time.sleep(0)
+    return ""
 
 
 def _actors(report: SessionReport) -> list[str]:
@@ -71,6 +79,26 @@ def _actors(report: SessionReport) -> list[str]:
     hub = max(seen, key=lambda ae: (seen[ae], ae not in performers))
     right = [ae for ae in dict.fromkeys(performers) if ae != hub]
     return [*(ae for ae in seen if ae != hub and ae not in right), hub, *right]
+
+
+def _passages(messages: Sequence[MessageEntry]) -> Iterator[tuple[bool, list[MessageEntry]]]:
+    """Cut the messages into runs, and say which to fold away.
+
+    Most of a session is progress: the same few messages again and again, with other numbers.
+    Whatever did not succeed stays in view.
+    """
+    recent: deque[tuple[str, ...]] = deque(maxlen=_LONGEST_PATTERN)
+
+    def repeats(message: MessageEntry) -> bool:
+        words = re.sub(r"[\d.]+", "", message.summary)
+        shape = (message.source, message.target, message.transaction, message.step_uid, words)
+        seen = shape in recent
+        recent.append(shape)
+        return seen and _verdict(message) == "success"
+
+    for repeating, group in itertools.groupby(messages, repeats):
+        run = list(group)
+        yield repeating and len(run) >= _SHORTEST_FOLD, run
 
 
 def _verdict(message: MessageEntry) -> str:
@@ -98,15 +126,14 @@ def _plot(report: SessionReport) -> _Plot | None:
     def across(at: datetime) -> float:
         return round(100 * ((at - start) / (end - start)), 2) if end > start else 50
 
+    # A monitor's value stands until its next: a slope would show values that nobody reported.
+    points = [(across(s.at), 100 - 100 * abs(s.deviation_mm) / top_mm) for s in _peaks(samples)]
     return _Plot(
         start=start,
         end=end,
         top_mm=top_mm,
         largest_mm=largest_mm,
-        line=" ".join(
-            f"{across(s.at)},{100 - 100 * abs(s.deviation_mm) / top_mm:.2f}"
-            for s in _peaks(samples)
-        ),
+        line="M{} {:.2f}".format(*points[0]) + "".join(f"H{x}V{y:.2f}" for x, y in points),
         marks=tuple((across(each.at), each.number) for each in interruptions),
     )
 

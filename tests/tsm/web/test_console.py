@@ -6,6 +6,7 @@ import pytest
 from playwright.async_api import async_playwright, expect
 
 from protocols.rt import phantom_plan
+from protocols.ups import Workitem
 from tests.support.environment import debian_tool
 from tests.tsm.web import staged
 from tests.tsm.web.rooms import PASSWORD, add_users, is_interrupted, served_room
@@ -150,6 +151,24 @@ async def test_a_broken_device_is_waived_with_a_reason(page):
     assert [(e.who, e.action) for e in audit if "skin marks" in e.detail] == [
         ("therapist", "waive")
     ]
+
+
+async def test_what_the_tms_refused_stays_until_it_is_acknowledged(page):
+    async with served_room("delivery-only", without={"tdd"}) as (room, web):
+        await room.open()
+        [step] = room.tms.items
+        room.tms.worklist.replace(Workitem(step.uid, step.attributes, "1.2.3.4"))
+        await room.service.close_session(room.station, reason="Unwell", operator="colleague")
+        await page.goto(web.login_link("therapist"))
+        outbox = region(page, "Yet to reach the TMS")
+        await expect(outbox).to_contain_text("1 attempt")
+        await button(outbox, "Retry").first.click()
+        await expect(outbox).to_contain_text("2 attempts")
+        await button(outbox, "Acknowledge").first.click()
+        await page.keyboard.type("Canceled at the TMS by hand\n")
+        await expect(page.get_by_role("dialog")).to_have_count(0)
+        audit = (await room.service.report(room.view.session.uid)).audit
+    assert [entry.who for entry in audit if "by hand" in entry.detail] == ["therapist"]
 
 
 async def test_markup_in_a_name_or_a_reason_stays_text(page, tmp_path):

@@ -1,3 +1,4 @@
+import re
 from html.parser import HTMLParser
 
 import pytest
@@ -47,7 +48,7 @@ def test_every_text_stays_text_and_nothing_is_fetched():
     assert [tag for tag, _ in hostile.elements] == [tag for tag, _ in harmless.elements]
     assert hostile.text.count(MARKUP) == harmless.text.count("harmless") > 15
     links = [v for _, found in hostile.elements for k, v in found.items() if k in ("src", "href")]
-    assert links == ["#lifelines"]
+    assert {link[0] for link in links} == {"#"}
 
 
 def test_each_message_is_an_arrow_from_its_source_to_its_target_in_order_of_time():
@@ -67,6 +68,25 @@ def test_each_message_is_an_arrow_from_its_source_to_its_target_in_order_of_time
     assert "2 refused or unanswered" in page.text
 
 
+def test_repeated_progress_is_folded_but_kept_and_a_failure_is_never_folded():
+    messages = [
+        staged.message(at=staged.at(i), summary=f"N-SET {i}%", status=0x0110 if i == 30 else 0)
+        for i in range(50)
+    ]
+    page = Page(messages=messages)
+    assert len(page.having("class", "arrow")) == 50
+    assert re.findall(r"(\d+) more like these", page.text) == ["29", "19"]
+
+
+def test_peoples_decisions_are_set_apart_from_the_devices_doings():
+    audit = [
+        views.AuditEntry(at=staged.START, who=who, action=action, step_uid="", detail="")
+        for who, action in [("TDD", "claimed"), ("therapist", "waive"), ("TSM", "offered")]
+    ]
+    text = Page(audit=audit).text
+    assert [text.count(words) for words in ("TDD claimed", "therapist waive")] == [1, 2]
+
+
 def test_a_missing_record_leaves_the_dose_unknown():
     page = Page(session=staged.session(beams=[staged.beam(awaiting_record=True)]))
     assert "120.50 MU at least 48.25 MU unknown" in page.text
@@ -80,8 +100,8 @@ def test_it_says_when_the_beam_was_not_gated():
 def test_a_long_series_of_deviations_is_thinned_but_keeps_its_peak():
     series = [views.Deviation(at=staged.at(i), deviation_mm=1) for i in range(5000)]
     series[1234] = views.Deviation(at=staged.at(1234), deviation_mm=9)
-    [line] = [found for tag, found in Page(deviations=series).elements if tag == "polyline"]
-    heights = [float(point.split(",")[1]) for point in line["points"].split()]
+    [line] = Page(deviations=series).having("class", "series")
+    heights = [float(height) for height in re.findall(r"V([\d.]+)", line["d"])]
     assert len(heights) < 1100
     assert min(heights) == 10  # 9 mm on an axis that runs down from 10 mm
 

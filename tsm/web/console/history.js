@@ -53,7 +53,7 @@ const row = (session) => h("tr", { "data-key": session.uid },
   h("td.time", `${day(session.opened_at)}, ${minute(session.opened_at)}`),
   h("td", session.station),
   h("td.patient", patientName(session.patient)),
-  h("td", session.patient.id),
+  h("td.id", session.patient.id),
   h("td.time", birthDate(session.patient.birth_date)),
   h("td", h("div.actions", sessionStatus(session), session.needs_review && status("warn", "For review"))),
   h("td.end", h("a.button", { href: reportLink(session.uid) }, "Report")));
@@ -66,5 +66,5 @@ export function reportScreen(uid) {
       h("a.button", { href: `${address}.html`, target: "_blank" }, "Open to print"),
       h("a.button", { href: `${address}.html`, download: `session-${uid}.html` }, "Save as HTML"),
       h("a.button", { href: address, download: `session-${uid}.json` }, "Save as JSON"))),
-    h("iframe", { src: `${address}.html`, title: "Session report", sandbox: "allow-same-origin" }));
+    h("iframe", { src: `${address}.html?dark=${document.documentElement.dataset.theme === "dark"}`, title: "Session report", sandbox: "allow-same-origin" }));
 }

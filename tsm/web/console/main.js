@@ -77,6 +77,7 @@ function switchTheme() {
   const theme = document.documentElement.dataset.theme === "dark" ? "light" : "dark";
   document.documentElement.dataset.theme = theme;
   localStorage.setItem("theme", theme);
+  set();
 }
 
 let drawPending = false;

@@ -4,7 +4,7 @@ import { h } from "./dom.js";
 import {
   interrupted, needsDecision, openSession, patientName, quiet, roomLink, roomName, sessionStatus, status,
 } from "./parts.js";
-import { beamState, stepState } from "./session-panels.js";
+import { beamState, isSetAside, stepState } from "./session-panels.js";
 import { state } from "./state.js";
 import { count } from "./words.js";
 
@@ -27,7 +27,8 @@ function card(room) {
 }
 
 function progress(room) {
-  const { patient, steps } = room.session;
+  const { patient } = room.session;
+  const steps = room.session.steps.filter((step) => !isSetAside(step));
   const current = steps.filter((step) => step.state === "IN PROGRESS" || (step.state === "SCHEDULED" && step.ready));
   const done = steps.filter((step) => step.state === "COMPLETED").length;
   return [

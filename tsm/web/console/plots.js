@@ -17,6 +17,7 @@ const ends = (left, right) => [
   svg("text", { x: "100%", y: "100%", dy: "1.4em", "text-anchor": "end" }, right),
 ];
 
+/** Drawn in steps: a monitor's value stands until its next. */
 export function deviationPlot(samples, interruptions) {
   const start = Date.parse(samples[0].at);
   const spanMs = Math.max(Date.parse(samples.at(-1).at) - start, 10_000);
@@ -29,7 +30,7 @@ export function deviationPlot(samples, interruptions) {
     [0, 50, 100].map((at) => level(at, `${(topMm * (100 - at)) / 100} mm`)),
     marks.map((at) => svg("line", { class: "limit", x1: at, x2: at, y2: "100%" })),
     svg("svg", { viewBox: "0 0 100 100", preserveAspectRatio: "none" },
-      svg("polyline", { points: samples.map((sample) => `${x(sample)},${y(sample)}`).join(" ") })),
+      svg("path", { d: `M0 ${y(samples[0])}${samples.map((sample) => `H${x(sample)}V${y(sample)}`).join("")}` })),
     svg("circle", { cx: percent(x(samples.at(-1))), cy: percent(y(samples.at(-1))), r: 4 }),
     ends(clock(start), clock(start + spanMs)));
 }

@@ -6,7 +6,7 @@ import { h } from "./dom.js";
 import { button, callout, openSession, panel, patientName, quiet, status, table } from "./parts.js";
 import { relayPlot } from "./plots.js";
 import { load, mayDecide, state } from "./state.js";
-import { birthDate, count, minute, person } from "./words.js";
+import { birthDate, clock, count, minute, person } from "./words.js";
 
 const ROLES = {
   ppas: "Imaging", pprs: "Registration", ppms: "Monitor", "ppd-master": "Couch",
@@ -59,7 +59,7 @@ export function worklistPanel(room) {
   const row = (scheduled) => h("tr", { "data-key": `${scheduled.patient.id} ${scheduled.key}` },
     h("td.time", scheduled.start ? minute(scheduled.start) : "–"),
     h("td.patient", patientName(scheduled.patient)),
-    h("td", scheduled.patient.id),
+    h("td.id", scheduled.patient.id),
     h("td.time", birthDate(scheduled.patient.birth_date)),
     h("td.quiet", scheduled.steps.map((step, index) =>
       [index > 0 && " → ", step.device ? step.label : status("warn", `${step.label} (no device)`)])),
@@ -78,7 +78,8 @@ export function simulatorPanel({ station }) {
   const controls = state.screen.controls?.value ?? [];
   const answer = state.screen.pressed;
   async function press(control) {
-    await load("pressed", post(`${roomPath(station)}/simulator`, control));
+    const said = post(`${roomPath(station)}/simulator`, control);
+    await load("pressed", said.then(({ message }) => `${clock(Date.now())} ${message}`));
     if (state.screen.pressed) loadControls(station);
   }
   return h("aside.simulator", { "aria-label": "Simulation" },
@@ -88,5 +89,5 @@ export function simulatorPanel({ station }) {
       h("section", { "data-key": group }, h("h3", group),
         controls.filter((control) => control.group === group).map((control) =>
           button(control.label, () => press(control), { disabled: !mayDecide() })))),
-    h("p.answer", { role: "status" }, answer?.error ? status("bad", answer.error) : answer?.value?.message));
+    h("p.answer", { role: "status" }, answer?.error ? status("bad", answer.error) : answer?.value));
 }

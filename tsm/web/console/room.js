@@ -82,9 +82,9 @@ function sessionView(room) {
   return [
     interruption && decidedInterruption(room, interruption),
     stepsToDecide(room),
+    h("div.grid", gatePanel(room), metersetPanel(room), deviationPanel(room)),
     pipeline(room),
-    h("div.grid", gatePanel(room), metersetPanel(room), deviationPanel(room),
-      correctionPanel(room), devicesPanel(room), relayPanel(room)),
+    h("div.grid", correctionPanel(room), devicesPanel(room), relayPanel(room)),
     h("div.grid", outboxPanel(room), noticesPanel({ notices })),
     worklistPanel(room),
   ];

@@ -19,6 +19,8 @@ const MONITOR_STATES = {
   OUT_OF_TOLERANCE: ["bad", "Out of tolerance"],
 };
 
+const treats = (step) => step.kind === "treatment" || step.kind === "brachy";
+
 /** Tone, words and shape. */
 export function stepState(step) {
   if (step.needs_decision) return ["warn", "Needs a decision"];
@@ -30,10 +32,9 @@ export function stepState(step) {
 
 /** The TSM knows the beam only from a machine that tells it, and only while it can hear it. */
 export function beamState({ session, devices }) {
-  const treats = session.steps.filter((step) => step.kind === "treatment" || step.kind === "brachy");
-  if (!treats.length) return ["idle", "No treatment", "unknown"];
+  if (!session.steps.some(treats)) return ["idle", "No treatment", "unknown"];
   if (!session.gate.gated) return ["warn", "Beam not gated"];
-  const working = treats.filter((step) => step.state === "IN PROGRESS").map((step) => step.device);
+  const working = session.steps.filter((step) => treats(step) && step.state === "IN PROGRESS").map((step) => step.device);
   if (devices.some((device) => working.includes(device.ae_title) && device.reachable === false)) {
     return ["bad", "Beam state unknown"];
   }
@@ -48,20 +49,29 @@ export function stepActions(room, step) {
   }));
 }
 
+/** Canceled with nothing done and nothing left to decide, such as an adjustment that was replaced. */
+export const isSetAside = (step) =>
+  step.state === "CANCELED" && !step.percent && !step.needs_decision && !step.actions.length && !treats(step);
+
 export function pipeline(room) {
-  return h("ol.pipeline", { "aria-label": "Steps" }, room.session.steps.map((step) => {
-    const state = stepState(step);
-    const lost = room.devices.some((device) => device.ae_title === step.device && device.reachable === false);
-    const begun = step.state === "IN PROGRESS" || (step.state === "CANCELED" && step.percent > 0);
-    const measured = begun && step.percent != null && step.kind !== "monitoring";
-    return h(`li.step.${state[0]}`, { "data-key": step.uid },
-      h("h3", step.label || capitalised(step.kind)),
-      h("p.device", step.device ?? "No device", lost && status("bad", "lost"),
-        measured && h("span.percent", `${Math.floor(step.percent)}%`)),
-      status(...state),
-      !step.needs_decision && [step.note && h("p.note", step.note), stepActions(room, step)],
-      measured && bar(state[0], step.percent / 100));
-  }));
+  const { steps } = room.session;
+  return h("section.steps", { "aria-label": "Steps", "data-key": "steps" },
+    h("ol.pipeline", steps.filter((step) => !isSetAside(step)).map((step) => stepCard(room, step))),
+    h("ul.aside", steps.filter(isSetAside).map((step) =>
+      h("li", status("idle", `${step.label} canceled`, "unknown"), step.note && `: ${step.note}`))));
+}
+
+function stepCard(room, step) {
+  const state = stepState(step);
+  const lost = room.devices.some((device) => device.ae_title === step.device && device.reachable === false);
+  const measured = step.state !== "COMPLETED" && step.percent > 0 && step.kind !== "monitoring";
+  return h(`li.step.${state[0]}`, { "data-key": step.uid },
+    h("h3", step.label || capitalised(step.kind)),
+    h("p.device", step.device ?? "No device", lost && status("bad", "lost"),
+      measured && h("span.percent", `${Math.floor(step.percent)}%`)),
+    status(...state),
+    !step.needs_decision && [step.note && h("p.note", step.note), stepActions(room, step)],
+    measured && bar(state[0], step.percent / 100));
 }
 
 export function gatePanel(room) {
