@@ -68,7 +68,7 @@ class Trail:
         async with self._flushing:
             waiting, self._waiting = self._waiting, defaultdict(list)
             if waiting:
-                rows = await anyio.to_thread.run_sync(_packed, waiting)
+                rows = await anyio.to_thread.run_sync(_rows, waiting)
                 with suppress(Unavailable):  # the writer has raised its alarm
                     await self._writer.write(rows)
 
@@ -79,14 +79,14 @@ class Trail:
         return await anyio.to_thread.run_sync(_unpacked, [batch for (batch,) in batches])
 
 
-def _packed(waiting: dict[str, list[Exchange]]) -> list[Row]:
+def packed(exchanges: list[Exchange]) -> bytes:
+    return zlib.compress(_BATCH.dump_json(exchanges), 1)
+
+
+def _rows(waiting: dict[str, list[Exchange]]) -> list[Row]:
     """In small batches, because serialising one holds the interpreter's lock."""
     return [
-        (
-            Write.MESSAGES,
-            uid,
-            zlib.compress(_BATCH.dump_json(kept[at : at + _MESSAGES_PER_BATCH]), 1),
-        )
+        (Write.MESSAGES, uid, packed(kept[at : at + _MESSAGES_PER_BATCH]))
         for uid, kept in waiting.items()
         for at in range(0, len(kept), _MESSAGES_PER_BATCH)
     ]
