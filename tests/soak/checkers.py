@@ -4,11 +4,11 @@ Each checker goes by what crossed the wire and by what the models really did. On
 the rules' state, because what the journal holds is its subject.
 """
 
-from collections import Counter, defaultdict
+from collections import defaultdict
 
 from protocols import rt
 from protocols.dpdw import BeamState, MonitorState, Signal
-from protocols.ups import Assigned, ProgressReport, State, StateReport, Status, Workitem
+from protocols.ups import ProgressReport, State, StateReport, Status, Workitem
 from tsm.session import inputs
 
 BUDGET_S = 0.1
@@ -87,8 +87,12 @@ class BeamGate:
 
     def arrived(self, message):
         request = message.request
-        if message.signal.monitor_state:
-            self._last_word[request.who, request.uid] = message
+        if state := message.signal.monitor_state:
+            last = self._last_word.get((request.who, request.uid))
+            # A READY for an earlier activation counts for nothing, either way.
+            both_ready = last and state is last.signal.monitor_state is MonitorState.READY
+            if not (both_ready and message.since_s < last.since_s):
+                self._last_word[request.who, request.uid] = message
         elif isinstance(request, inputs.ChangeState) and request.state.is_final:
             self._last_word.pop((request.who, request.uid), None)
 
@@ -235,7 +239,6 @@ class Rooms:
 
     def __init__(self, world):
         self.world = world
-        self.offers = Counter()
         self.ended: set[str] = set()
         self._stations: dict[str, str] = {}
         self._open: dict[str, str] = {}
@@ -245,9 +248,7 @@ class Rooms:
         if self.world.devices[notify.device].room.station != station:
             raise Violation("rule 6", f"{notify.device} is sent an event of {station}")
         self._stations[notify.uid] = station
-        if isinstance(notify.event, Assigned):
-            self.offers[notify.uid] += 1
-        elif isinstance(notify.event, StateReport) and notify.event.state.is_final:
+        if isinstance(notify.event, StateReport) and notify.event.state.is_final:
             self.ended.add(notify.uid)
 
     def journalled(self, station, audit):

@@ -3,6 +3,7 @@
 One that takes events acts on them alone, so an event that the TSM forgets stalls its session.
 """
 
+from collections import Counter
 from dataclasses import dataclass, replace
 
 from pydicom import uid as sop
@@ -66,6 +67,8 @@ class Device:
         self.jobs: dict[str, Job] = {}
         self.news = Bell()
         self._begun: set[str] = set()
+        self._offers = Counter()
+        self._lives = 1
         self._claims_all = world.random.random() < 0.5
         self._creates_adjustments = world.random.random() < 0.5
         self._work = {
@@ -93,7 +96,9 @@ class Device:
             if job.visit and kind_of(job.item.code) is Kind.ADJUSTMENT:
                 job.visit.couch_moving = False
         self.world.clock.kill(self)
+        self._begun.difference_update(self.jobs)
         self.jobs.clear()
+        self._lives += 1
         self.switch_on()
 
     # The network
@@ -141,9 +146,10 @@ class Device:
             self.world.note(self.name, "hears", signal)
             accepted = self.signalled(uid, signal, outgoing.issued_at)
         elif isinstance(event, Assigned) and Role.OBSERVER not in self.roles:
+            self._offers[uid] += 1
             if uid not in self._begun:
                 self._begun.add(uid)
-                self.jobs[uid] = job = Job(uid, self.world.uid())
+                self.jobs[uid] = job = self._new_job(uid)
                 self.world.clock.start(self._take(job), self)
         elif job and isinstance(event, CancelRequested):
             job.stop = event.cancellation
@@ -157,6 +163,9 @@ class Device:
 
     # Steps
 
+    def _new_job(self, uid):
+        return Job(uid, f"{uid}.{self._lives}")
+
     async def _poll(self):
         def offers(state):
             found = watching.visible(self.room, state, self.name, own_only=True)
@@ -168,7 +177,7 @@ class Device:
             if not items:
                 await self.world.revised[self.room.station].wait()
                 await sleep(0.5)
-            jobs = [Job(item.uid, self.world.uid()) for item in items]
+            jobs = [self._new_job(item.uid) for item in items]
             jobs = jobs if self._claims_all else jobs[:1]
             self.jobs.update((job.uid, job) for job in jobs)
             for job in [job for job in jobs if await self._claim(job)]:
@@ -181,13 +190,11 @@ class Device:
     async def _claim(self, job) -> bool:
         request = inputs.ChangeState(self.name, job.uid, State.IN_PROGRESS, job.transaction_uid)
         while True:
-            self._begun.discard(job.uid)
-            offers = self.world.rules.rooms.offers[job.uid]
-            self._begun.add(job.uid)
+            offers = self._offers[job.uid]
             answer = await self.insist(request)
             if answer.status in (Status.SUCCESS, Status.ALREADY_IN_PROGRESS):
                 break
-            if offers == self.world.rules.rooms.offers[job.uid]:  # else it was offered anew
+            if offers == self._offers[job.uid]:  # else it was offered anew
                 self._begun.discard(job.uid)
                 del self.jobs[job.uid]
                 return False

@@ -141,7 +141,7 @@ class Runner:
             if kind is Notify:
                 self._notify(effect, batch, receipt)
             elif kind in _KEPT:
-                self.world.note("   ", effect)
+                self.world.note(self.room.station, "   ", effect)
                 batch.rows.append(effect)
             elif kind is Answer:
                 receipt.answer = effect

@@ -33,7 +33,7 @@ class Shell:
         self._balks = Counter()
         self.start(self._send_to_tms())
         for runner in self.runners.values():
-            runner.submit(inputs.Restarted(TSM))
+            self._brief(runner, inputs.Restarted(TSM))
             if (session := runner.head.session) and session.phase is Phase.OPENING:
                 self.start(self._finish_opening(runner, session, resumed=True))
 
@@ -141,7 +141,18 @@ class Shell:
         while not self.world.devices[name].is_reachable:
             await sleep(1)
         self._lost.remove(name)
-        self.home(name, "").submit(inputs.DeviceBack(name))
+        self._brief(self.home(name, ""), inputs.DeviceBack(name))
+
+    def _brief(self, runner, happened):
+        receipt = runner.submit(happened)
+
+        async def see_through():
+            try:
+                await runner.synced(receipt.batch)
+            except DiskFault:
+                await runner.insist(happened)
+
+        self.start(see_through())
 
     # Errands
 

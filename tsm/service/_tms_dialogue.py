@@ -97,15 +97,23 @@ async def deliver(
                 unsent.clear()
 
     async def create(number: int, report: FinalReport) -> None:
-        if report.create is None or await _created(tms, report.create, report.transaction_uid):
+        if report.create is None:
             return
         served = next((n for n, other in unsent.items() if other.uid == report.serves), None)
-        if served is None:
+        if served is not None and number in troublesome:  # that step may end without waiting
+            unsent[served] = rollup.joined(unsent[served], report)
+        if await _created(tms, report.create, report.transaction_uid):
+            return
+        if served is not None:
+            unsent[served] = rollup.joined(unsent[served], report)
+            riders[number] = served
+        elif await _lacks_outputs(tms, report):
             raise Refused(
                 Status.NO_SUCH_STEP, "It takes no N-CREATE, and the step served has ended"
             )
-        unsent[served] = rollup.joined(unsent[served], unsent.pop(number))
-        riders[number] = served
+        else:
+            results[number] = _DELIVERED
+        del unsent[number]
 
     async def update(number: int, report: FinalReport) -> None:
         try:
@@ -140,18 +148,28 @@ async def _created(tms: Tms, item: Workitem, transaction_uid: str) -> bool:
         return False
     except NoAnswer:
         certain = False
-    except Refused as refusal:
-        if refusal.status != Status.DUPLICATE:
-            return False
+    except Refused as refusal:  # an earlier attempt may have created it all the same
+        certain = refusal.status == Status.DUPLICATE
     try:
         await tms.change_state(item.uid, State.IN_PROGRESS, transaction_uid)
     except Refused as refusal:
         if refusal.status in (Status.ALREADY_IN_PROGRESS, Status.NO_LONGER_UPDATABLE):
             return True
-        if certain:
+        if certain or Result.of(refusal).fate is Fate.BALKED:
             raise
         return False
     return True
+
+
+async def _lacks_outputs(tms: Tms, report: FinalReport) -> bool:
+    """Tell whether the step that `report` served has ended without its outputs."""
+    ours = Workitem(report.uid, report.attributes)
+    return bool(ours.outputs) and (not report.serves or _lacks(await tms.get(report.serves), ours))
+
+
+def _lacks(held: Workitem, ours: Workitem) -> bool:
+    listed = {ref.sop_instance_uid for ref in held.outputs}
+    return any(ref.sop_instance_uid not in listed for ref in ours.outputs)
 
 
 async def _finish(tms: Tms, report: FinalReport, *, was_final: bool) -> None:
@@ -174,9 +192,8 @@ async def _finish(tms: Tms, report: FinalReport, *, was_final: bool) -> None:
             raise refusal from None
         return
     ours = Workitem(report.uid, report.attributes)
-    listed = {ref.sop_instance_uid for ref in held.outputs}
-    lacking = any(ref.sop_instance_uid not in listed for ref in ours.outputs)
     understated = ours.progress.percent and not held.progress.percent
-    if held.state is not report.state or lacking or (understated and held.state is State.CANCELED):
+    understated = understated and held.state is State.CANCELED
+    if held.state is not report.state or understated or _lacks(held, ours):
         comment = f"The step is already {held.state} there, without this result"
         raise Refused(Status.NO_LONGER_UPDATABLE, comment, by="The TMS")

@@ -167,8 +167,13 @@ def _event(gate: Gate, percent: float | None) -> ProgressReport:
 
 
 def _relay(turn: Turn, treat: Step, event: ProgressReport, *, urgent: bool, awaited: bool) -> None:
-    monitors = [m.device for m in order.monitors_of(turn.session, treat) if m.is_running]
+    covering = order.monitors_of(turn.session, treat)
+    monitors = [m.device for m in covering if m.is_running]
     turn.notify(monitors, treat.uid, event, urgent=urgent, awaited=awaited)
+    if urgent:  # one whose step was ended from here may not know that yet
+        dismissed = [m.device for m in covering if m.taken_away and m.device not in monitors]
+        turn.notify(dismissed, treat.uid, event, urgent=True)
+        monitors += dismissed
     others = (d for d in turn.subscriptions.receivers(treat.uid) if d not in monitors)
     turn.notify(others, treat.uid, event)
 

@@ -68,7 +68,7 @@ def sources(session: Session, step: Step) -> list[Step]:
 
 def needs_decision(session: Session, step: Step) -> bool:
     """Tell whether treatment waits for the operator to repeat or waive this step."""
-    if not step.is_final or step.excused or step.cancelled_with:
+    if not step.is_final or step.excused or step.cancelled_with or session.closing_because:
         return False
     if step.kind is Kind.MONITORING:
         return any(not treat.is_final for treat in covered_by(session, step))

@@ -145,7 +145,7 @@ class Turn:
             self.revise(steps=tuple(steps))
         else:
             self.change(steps=tuple(steps))
-        if item is before:
+        if item is before or not self.session.announced:
             return step
         offered = step.is_waiting and item.ready and not before.ready
         audience = [d for d in self.audience(step) if not (offered and d == step.device)]
