@@ -9,7 +9,7 @@ from anyio.abc import TaskGroup, TaskStatus
 
 from actors import Adapter
 from actors.simulated import SimulatedDevice
-from protocols.dpdw import Kind, Role, kind_of
+from protocols.dpdw import Kind, Role, codes, kind_of
 from protocols.net import DicomError
 from protocols.ups import State
 from tsm.service import ServiceError
@@ -18,6 +18,7 @@ from tsm.simulation._operator import NAME
 from tsm.simulation._plans import Course
 from tsm.simulation._scenario import Event
 from tsm.simulation._stage import Stage
+from tsm.simulation._therapist import attend
 from tsm.views import RoomView
 
 if TYPE_CHECKING:
@@ -38,6 +39,9 @@ class Events:
         self._room, self._course, self._stage = room, course, stage
         self._waiting = dict(enumerate(room.scenario.events, 1))
         self._failures: list[str] = []
+        devices = stage.directory.devices.values()
+        is_told = any(Role.TDD in device.roles and device.takes_events for device in devices)
+        self._polling_machine = None if is_told else stage.cast.machine
 
     @property
     def problems(self) -> list[str]:
@@ -45,6 +49,8 @@ class Events:
 
     async def arm(self, tasks: TaskGroup) -> None:
         machine = self._stage.cast.machine
+        if self._polling_machine:
+            tasks.start_soon(attend, self._room, self._polling_machine)
         for number, event in list(self._waiting.items()):
             if event.fail and not breakable([self._room.adapter(event.fail)]):
                 raise SimulationError(f"event {number} needs a simulated {event.fail} to break")
@@ -67,12 +73,9 @@ class Events:
 
     def _stops_the_beam(self, event: Event) -> bool:
         """Whether the machine will be told to stop, and should wait for that where it is."""
-        if event.offline == Role.TDD:
+        if event.cancel or event.close or event.offline == Role.TDD:
             return True
-        devices = self._stage.directory.devices.values()
-        is_told = any(Role.TDD in device.roles and device.takes_events for device in devices)
-        lost = event.fail or event.offline
-        return is_told and bool(event.cancel or event.close or lost == Role.PPMS)
+        return Role.PPMS in (event.fail, event.offline) and not self._polling_machine
 
     async def _cue(self, tasks: TaskGroup, number: int) -> None:
         """The event runs in the room's own task, because it may stop the machine's."""
@@ -119,3 +122,5 @@ class Events:
         for item in self._room.tms.items:
             if item.state is State.IN_PROGRESS and kind_of(item.code) is Kind.TREATMENT:
                 await self._room.tms.request_cancel(item.uid, reason)
+        if self._polling_machine:
+            self._polling_machine.stop(reason, codes.DOCTOR_CANCELLED)

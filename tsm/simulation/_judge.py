@@ -7,6 +7,7 @@ import statistics
 from collections.abc import Collection, Iterator, Mapping, Sequence
 from dataclasses import asdict, dataclass, field
 from functools import reduce
+from itertools import pairwise
 
 from protocols import InstanceRef, rt
 from protocols.dpdw import Kind, kind_of
@@ -140,12 +141,20 @@ def _step_problems(seen: Evidence, item: Workitem) -> Iterator[str]:
             f"{name} was cancelled with reason {given.value if given else 'none'}, "
             f"but should be with {step.canceled.value} ({step.canceled.meaning})"
         )
-    if item.state is State.COMPLETED and kind_of(item.code) in seen.yielding and not item.outputs:
+    if item.state is State.COMPLETED and not item.outputs and _should_yield(seen, item):
         yield f"{name} is COMPLETED but lists no output"
     if seen.stored is not None:
         held = {ref.sop_instance_uid for ref in seen.stored}
         if lost := [ref for ref in item.outputs if ref.sop_instance_uid not in held]:
             yield f"{name} lists {lost[0].sop_instance_uid}, which the Object Storage does not hold"
+
+
+def _should_yield(seen: Evidence, item: Workitem) -> bool:
+    """A registration directly after a monitoring step is the monitor's, and may find nothing."""
+    kinds = [(one.uid, kind_of(one.code)) for one in seen.items or ()]
+    monitors = {uid for (_, before), (uid, _) in pairwise(kinds) if before is Kind.MONITORING}
+    kind = kind_of(item.code)
+    return kind in seen.yielding and not (kind is Kind.REGISTRATION and item.uid in monitors)
 
 
 def _treat_steps(seen: Evidence, plan: rt.Plan) -> list[Workitem]:

@@ -78,18 +78,11 @@ class Operator:
             return "terminate"
         wanted = self._resolutions.popleft()
 
-        def obstacle(view: RoomView) -> str:
-            interruption = view.session.interruption if view.session else None
-            choices = interruption.choices if interruption else ()
-            return next(
-                (c.effect for c in choices if c.resolution == wanted and not c.available), ""
-            )
-
         # A choice may need what is still on its way, such as the monitor's correction.
         with anyio.move_on_after(_PATIENCE_S):
-            await self._room.wait_for(lambda view: not obstacle(view))
+            await self._room.wait_for(lambda view: not _obstacle(view, wanted))
             return wanted
-        self._problems.append(f"{wanted} could not be chosen: {obstacle(self._room.view)}")
+        self._problems.append(f"{wanted} could not be chosen: {_obstacle(self._room.view, wanted)}")
         return "terminate"
 
     async def _unblock(self, step: StepView) -> None:
@@ -107,3 +100,15 @@ class Operator:
 
 def _is_asking(session: SessionView) -> bool:
     return bool(session.interruption and session.interruption.choices)
+
+
+def _obstacle(view: RoomView, wanted: ResolutionName) -> str:
+    interruption = view.session.interruption if view.session else None
+    if interruption is None:
+        return ""
+    for choice in interruption.choices:
+        if choice.resolution == wanted and not choice.available:
+            return choice.effect
+    if wanted == "auto-reposition" and interruption.proposed is None:
+        return "The monitor has offered no correction"
+    return ""

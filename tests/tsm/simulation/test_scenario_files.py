@@ -68,6 +68,22 @@ WORKING = {
     events = [{ beam = 2, percent = 50, close = "The patient feels unwell" }]
     expect.delivered = "until-last-event"
     """,
+    "a polling machine is stopped by hand, for new images and for good": ROOM
+    + """
+    steps = ["monitor", { code = "treat", canceled = "patient-movement" }]
+    tdd.profile = "tdw2"
+    events = [
+        { beam = 1, percent = 50, move = { yaw_deg = 3 } },
+        { beam = 2, percent = 1, move = { lateral_mm = 4 } },
+        { beam = 2, percent = 50, move = { lateral_mm = 4 } },
+    ]
+    operator.interruptions = ["auto-reposition", "reacquire", "terminate"]
+    expect = { delivered = "until-last-event", on_position = false, records = 2 }
+    """,
+    "the monitor has a registration step of its own": """
+    devices = ["ppms", "tdd"]
+    steps = ["monitor", "register-3d", "treat"]
+    """,
     "missing imaging is waived": """
     devices = ["tdd"]
     steps = [{ code = "cbct", canceled = "incorrect-procedure" }, "treat"]
