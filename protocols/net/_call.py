@@ -148,6 +148,7 @@ class Call:
             failed,
             warning,
             message.context.transfer_syntax,
+            command_elements=command.elements,
         )
         # Some peers end an N-SET with FF00, and nothing follows it.
         if self._command.field not in _ANSWERED_MANY_TIMES or not response.is_pending:

@@ -1,8 +1,8 @@
 """Command sets (PS3.7 6.3 and annex E), packed directly because they are on the beam path."""
 
+import dataclasses
 import re
 import struct
-from dataclasses import dataclass
 
 from protocols.net._errors import ProtocolViolation
 from protocols.net._values import Command, Response
@@ -48,7 +48,7 @@ _TAG = struct.Struct("<HH")
 _NOT_IN_A_COMMENT = re.compile(r"[^ -\[\]-~]")
 
 
-@dataclass(slots=True)
+@dataclasses.dataclass(slots=True)
 class CommandSet:
     """A request's command set, or what every command set has in common with one."""
 
@@ -66,6 +66,8 @@ class CommandSet:
     """Set in responses only."""
     comment: str = ""
     counts: tuple[int | None, ...] = (None,) * 4
+    elements: dict[int, bytes] | None = dataclasses.field(default=None, compare=False)
+    """What was decoded, by element number."""
 
 
 def encode_request(request: CommandSet) -> bytes:
@@ -128,6 +130,7 @@ def decode(data: bytes) -> CommandSet:
         field,
         _string(values.get(_AFFECTED_CLASS) or values.get(_REQUESTED_CLASS)),
         _string(values.get(_AFFECTED_INSTANCE) or values.get(_REQUESTED_INSTANCE)),
+        elements=values,
     )
     refers = is_response or field == C_CANCEL
     command.message_id = _required(values, _RESPONDING_TO if refers else _MESSAGE_ID)

@@ -197,6 +197,7 @@ class Responder:
             received_at=message.received_at,
             cancelled=message.cancelled,
             origin=_Origin(self, message),
+            command_elements=command.elements,
         )
         try:
             response = await self.routes[context.abstract_syntax].handle(request)

@@ -1,7 +1,7 @@
 """The values that cross the network layer's public surface."""
 
 import ssl
-from collections.abc import Awaitable, Callable, Collection
+from collections.abc import Awaitable, Callable, Collection, Mapping
 from dataclasses import dataclass, field
 from enum import IntEnum
 from pathlib import Path
@@ -126,6 +126,8 @@ class Response:
     warning: int | None = None
     transfer_syntax: str = ""
     then: Callable[[], Awaitable[object]] | None = field(default=None, repr=False, compare=False)
+    command_elements: Mapping[int, bytes] | None = field(default=None, repr=False, compare=False)
+    """In an answer received, its command set as it came, by element number."""
 
     @property
     def is_pending(self) -> bool:
@@ -177,6 +179,8 @@ class Request:
     """Turns true on a C-CANCEL, and when the association is lost."""
     origin: Origin | None = field(default=None, repr=False)
     """None in a request that was made by hand."""
+    command_elements: Mapping[int, bytes] | None = field(default=None, repr=False)
+    """The command set as it came, by element number."""
 
     async def pending(self, response: Response) -> None:
         """Send one pending answer to a C-FIND or C-MOVE, as FF00 unless it says FF01."""

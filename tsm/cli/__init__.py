@@ -7,7 +7,18 @@ from typing import Annotated
 
 import typer
 
-from tsm.cli import accounts, backup, bench, configure, outbox, serve, session, simulate, worklist
+from tsm.cli import (
+    accounts,
+    backup,
+    bench,
+    configure,
+    conformance,
+    outbox,
+    serve,
+    session,
+    simulate,
+    worklist,
+)
 from tsm.cli._errors import reporting_errors
 
 __all__ = ["main"]
@@ -26,6 +37,7 @@ app.command()(serve.serve)
 app.command()(worklist.worklist)
 app.command()(backup.backup)
 app.command()(bench.bench)
+app.add_typer(conformance.app, name="conformance")
 app.add_typer(session.app, name="session")
 app.add_typer(outbox.app, name="outbox")
 app.add_typer(accounts.users, name="user")
