@@ -32,7 +32,7 @@ export function devicesPanel(room) {
 export function relayPanel({ relay }) {
   const latest = relay.recent_ms.at(-1);
   return panel("Relay latency", latest != null && h("span", "latest ", h("strong.figure", `${latest.toFixed(1)} ms`)),
-    latest == null ? quiet(`No beam-on yet. The budget is ${relay.budget_ms} ms.`) : relayPlot(relay),
+    latest == null ? quiet(`No beam-on has been relayed. The budget is ${relay.budget_ms} ms.`) : relayPlot(relay),
     relay.missed > 0
       ? status("bad", `Budget missed ${count(relay.missed, "time")}`)
       : latest != null && status("good", "Always within budget"));

@@ -63,7 +63,8 @@ export function pipeline(room) {
 
 function stepCard(room, step) {
   const state = stepState(step);
-  const lost = room.devices.some((device) => device.ae_title === step.device && device.reachable === false);
+  const lost = step.state !== "COMPLETED" && step.state !== "CANCELED" &&
+    room.devices.some((device) => device.ae_title === step.device && device.reachable === false);
   const measured = step.state !== "COMPLETED" && step.percent > 0 && step.kind !== "monitoring";
   return h(`li.step.${state[0]}`, { "data-key": step.uid },
     h("h3", step.label || capitalised(step.kind)),
