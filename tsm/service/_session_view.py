@@ -101,6 +101,11 @@ def _beams(room: Room, session: Session) -> Iterator[views.BeamView]:
         if not (step.scheduled and step.treatment and step.plan):
             continue
         tally = delivery.tally(room, session, step)
+        # A polling machine does not say when its beam is on, so any unfinished beam may have been.
+        unseen = not room.takes_events(step.device) and (
+            bool(tally.doubts)
+            or any(s.is_running or delivery.awaits_records(s) for s in session.chain(step))
+        )
         for beam in tally.account.beams if tally.account else ():
             yield views.BeamView(
                 step_uid=step.uid,
@@ -111,7 +116,7 @@ def _beams(room: Room, session: Session) -> Iterator[views.BeamView]:
                 unit=beam.unit,
                 planned=beam.planned,
                 delivered=beam.delivered,
-                awaiting_record=beam.beam in tally.unrecorded,
+                awaiting_record=beam.beam in tally.unrecorded or (unseen and beam.remaining > 0),
             )
 
 
