@@ -43,6 +43,7 @@ class Machine(Device):
         super().vanish()
         if spans and self.world.random.random() < 0.7:
             record = make_record(self.world, fraction.plan, spans)
+            self.world.objects[record.ref.sop_instance_uid] = record
             stored = self.insist(inputs.Stored(self.name, record.ref, record))
             self.world.clock.start(stored, delay_s=self.world.random.choice((1, 20, 200)))
 

@@ -109,6 +109,8 @@ def _to_repeat(session: Session, step: Step) -> list[Step]:
         return [step, *(other for other in session.steps if other.beside == step.uid)]
     if step.kind is Kind.ADJUSTMENT and step.beside:
         step = session.step(step.beside)
+    if step.is_automatic or step.repeated:  # a monitor's correction is for its own moment
+        return []
     group = [*order.sources(session, step), step, *order.followers(session, step)]
     moved = any(other.kind is Kind.ADJUSTMENT and other.started for other in group)
     if not moved:
@@ -132,7 +134,7 @@ def _repeat(turn: Turn, step: Step) -> None:
     for old in retired:
         if old.is_waiting:
             turn.cancel(old, because("Repeated"))
-        turn.amend(old, excused=True)
+        turn.amend(old, excused=True, repeated=True)
     first = ""
     for old in group:
         # An adjustment that a device created is created again, or follows from its registration.

@@ -22,6 +22,8 @@ from tsm.session.room import Room
 from tsm.session.state import Evidence, Session, Step, Treatment
 from tsm.session.turn import Turn
 
+RESTORED = "the session was restored from a backup, and may have been treated since"
+
 _NO_TREATMENT = Treatment()
 
 
@@ -63,6 +65,12 @@ def note_records(turn: Turn, treat: Step, refs: Iterable[InstanceRef]) -> None:
         _keep(turn, treat, (*treatment_of(treat).evidence, *new))
         if counts:
             turn.effects.append(Chore(Job.READ_RECORDS, treat.uid))
+
+
+def note_beam(turn: Turn, treat: Step, beam: int) -> None:
+    treatment = treatment_of(turn.session.step(treat.uid))
+    if beam not in treatment.named_beams:
+        turn.amend(treat, treatment=replace(treatment, named_beams=(*treatment.named_beams, beam)))
 
 
 def read_again(turn: Turn, treat: Step) -> None:
@@ -167,11 +175,13 @@ def _unrecorded(session: Session, step: Step) -> set[int]:
 
     evidence = treatment_of(step).evidence
     imaging = step.plan.other_beams if step.plan else ()
+    exposed = [(beam, ask) for number, beam, ask in session.gate.exposures if number == step.number]
+    if evidence:  # with none, the machine's progress tells whether it delivered anything
+        exposed += [(beam, 0) for beam in treatment_of(step).named_beams]
     return {
         beam
-        for number, beam, ask in session.gate.exposures
-        if number == step.number
-        and beam not in imaging
+        for beam, ask in exposed
+        if beam not in imaging
         and not any(each.as_of >= ask and shows(each, beam) for each in evidence)
     }
 
@@ -197,6 +207,8 @@ def tally(room: Room, session: Session, treat: Step) -> Tally:
         evidence = treatment_of(step).evidence
         unrecorded |= _unrecorded(session, step)
         doubts += [problem for each in evidence for problem in each.problems]
+        if treatment_of(step).blocked:
+            doubts += [m.message for m in treatment_of(step).mismatches if m.message == RESTORED]
         claims_some = step.state is State.COMPLETED or step.item.progress.percent
         if step.started and not evidence and claims_some and _can_count(step):
             doubts.append(f"{step.device} reported progress, but its record is missing")

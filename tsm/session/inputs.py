@@ -197,6 +197,8 @@ class DeviceBack(Input):
 class Restarted(Input):
     """The state was read back from the journal, and whatever was under way is forgotten."""
 
+    from_backup: bool = False
+
 
 @dataclass(frozen=True, slots=True)
 class WriteFailed(Input):

@@ -62,6 +62,7 @@ def in_tolerance(turn: Turn, monitor: Step) -> None:
 def couch_starts(turn: Turn) -> None:
     """What the monitors said before the move says nothing about after it."""
     gate.withdraw(turn)
+    _drop_proposals(turn, "The couch has moved since")
     if turn.session.interruption:
         _amend(turn, recovered=False)
 

@@ -20,7 +20,7 @@ from protocols.ups import State, StateReport, Workitem, changes
 from tsm.session import order, positioning, rollup
 from tsm.session.inputs import Abandon, Begin, Claimed, Declined
 from tsm.session.room import Room
-from tsm.session.state import TREATING, Outcome, Phase, Session, Step, Treatment
+from tsm.session.state import TREATING, Gate, Outcome, Phase, Session, Step, Treatment
 from tsm.session.turn import Turn, because
 
 Objects = Mapping[str, Plan | Instruction | Record | None]
@@ -66,8 +66,10 @@ def begin(turn: Turn, begun: Begin) -> None:
         treatment_session_uid=max(item.treatment_session_uid for item in items),
     )
     revision = turn.session.revision + 1 if turn.sessions else 1
+    # The count runs on, so that no echo of the last patient's activation fits one of this one's.
+    gate = Gate(activation=turn.session.gate.activation if turn.sessions else 0)
     _forget_old_sessions(turn)
-    turn.sessions.append(Session(own, begun.secret, turn.now, begun.who, revision))
+    turn.sessions.append(Session(own, begun.secret, turn.now, begun.who, revision, gate=gate))
     steps: list[Step] = []
     for number, (item, device) in enumerate(zip(items, route(turn.room, items), strict=True)):
         kind = kind_of(item.code)

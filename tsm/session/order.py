@@ -39,7 +39,7 @@ def covered_by(session: Session, monitoring: Step) -> list[Step]:
 
 def in_positioning(step: Step) -> bool:
     """Tell a link of the acquire, register, adjust chain from what runs beside or waits apart."""
-    return step.kind in FEEDS and not step.beside and not step.is_automatic
+    return step.kind in FEEDS and not (step.beside or step.is_automatic or step.repeated)
 
 
 def followers(session: Session, step: Step) -> list[Step]:
@@ -72,7 +72,9 @@ def needs_decision(session: Session, step: Step) -> bool:
         return False
     if step.kind is Kind.MONITORING:
         return any(not treat.is_final for treat in covered_by(session, step))
-    if step.state is State.COMPLETED or step.kind not in POSITIONING or accompanies(step):
+    if step.state is State.COMPLETED or step.kind not in POSITIONING:
+        return False
+    if accompanies(step) or step.is_proposal:
         return False
     return any(later.kind in TREATING and not later.is_final for later in session.after(step))
 

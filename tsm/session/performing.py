@@ -73,6 +73,8 @@ def set_attributes(turn: Turn, request: Set) -> None:
     step = turn.put(replace(step, item=item), report_progress=not has_state)
     if treats:
         delivery.note_records(turn, step, item.outputs)
+        if signal.beam is not None and not turn.room.takes_events(step.device):
+            delivery.note_beam(turn, step, signal.beam)
     elif step.kind is Kind.MONITORING and signal.monitor_state:
         _monitor_reports(turn, step, signal)
     elif step.kind is Kind.MONITORING and signal.deviation_mm is not None:

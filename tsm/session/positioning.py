@@ -164,11 +164,13 @@ def _correct(turn: Turn, request: Create) -> None:
     registrations = [
         step
         for step in session.steps
-        if step.kind is Kind.REGISTRATION and order.in_positioning(step) and step.started
+        if step.kind is Kind.REGISTRATION and not step.beside and step.started
     ]
     source = max(registrations, key=lambda s: session.position(s.uid), default=None)
     if source and source.state is State.CANCELED:
         raise Refused(Status.PROCESSING_FAILURE, "The registration step is CANCELED")
+    if source and source.repeated:
+        raise Refused(Status.PROCESSING_FAILURE, "The registration step is being repeated")
     rest = session.after(source) if source else session.steps
     if any(step.kind in TREATING and step.started for step in rest):
         raise Refused(Status.PROCESSING_FAILURE, "Treatment has started")

@@ -2,7 +2,7 @@
 
 from protocols.dpdw import Kind
 from protocols.ups import CancelRequested, ProgressReport, StateReport
-from tsm.session import closing, delivery, gate, performing
+from tsm.session import closing, delivery, gate, performing, restoring
 from tsm.session.effects import Chore, Forward, Job
 from tsm.session.inputs import DeviceBack, DeviceLost, Restarted, Stored, WriteFailed
 from tsm.session.state import TREATING, Step
@@ -28,7 +28,9 @@ def device_back(turn: Turn, back: DeviceBack) -> None:
     _brief(turn, back.who)
 
 
-def restarted(turn: Turn, _: Restarted) -> None:
+def restarted(turn: Turn, restart: Restarted) -> None:
+    if restart.from_backup:
+        restoring.distrust(turn)
     if turn.is_live:
         turn.audit("restarted")
         gate.withdraw(turn)

@@ -53,6 +53,8 @@ class Treatment:
     evidence: tuple[Evidence, ...] = ()
     from_percent: float = 0
     """Where in the fraction a continuation takes up."""
+    named_beams: tuple[int, ...] = ()
+    """Those in the progress of a machine that does not ask before it switches one on."""
 
     @property
     def blocked(self) -> bool:
@@ -110,6 +112,8 @@ class Step:
     """The TSM ended it while its performer held it."""
     excused: bool = False
     """Waived, repeated or replaced: treatment no longer waits for it."""
+    repeated: bool = False
+    """Another step has its place among the steps that work on each other's outputs."""
     note: str = ""
 
     @property
