@@ -97,6 +97,11 @@ class Link:
     def connected(self) -> bool:
         return self._association is not None and self._association.established
 
+    def accepts(self, abstract_syntax: str) -> bool:
+        """Whether the latest association had a presentation context for this."""
+        accepted = self._association.terms.contexts.values() if self._association else ()
+        return any(context.abstract_syntax == abstract_syntax for context in accepted)
+
     async def connect(self, timeout_s: float | None = None) -> None:
         """Open the association now, unless it is open."""
         deadline = time.monotonic() + self._timeout_s(timeout_s)

@@ -20,7 +20,8 @@ from protocols.net import (
     Tap,
     Unreachable,
 )
-from protocols.ups import GLOBAL_UID, Event, EventSender, ScpStatus
+from protocols.ups import EVENT, GLOBAL_UID, Event, EventSender, ScpStatus
+from tsm.service._errors import unquoted
 from tsm.service._tasks import Bell, background
 
 log = structlog.get_logger()
@@ -130,7 +131,11 @@ class Channel:
             started_at, fault = time.monotonic(), ""
             try:
                 async with self._turn:
-                    await self._sender.report(outgoing.uid, outgoing.event, timeout_s)
+                    try:
+                        await self._sender.report(outgoing.uid, outgoing.event, timeout_s)
+                    except NotSupported:
+                        await self._require_events()
+                        raise
             except Unreachable as error:
                 # The event may have crossed the device's closing of an idle association.
                 crossed = isinstance(error, NoAnswer) and time.monotonic() - started_at < timeout_s
@@ -140,7 +145,7 @@ class Channel:
                 _drop(outgoing, "is unreachable")
                 return False
             except DicomError as error:
-                self._log.warning("event refused", step=outgoing.uid, cause=str(error))
+                self._log.warning("event refused", step=outgoing.uid, cause=unquoted(error))
                 fault = "refused the event"
             if ack:
                 ack.end(fault)
@@ -185,6 +190,13 @@ class Channel:
     async def _echo_or_connect(self, timeout_s: float) -> None:
         with suppress(Refused, NotSupported):  # a device without Verification is still there
             await self.link.echo(timeout_s)
+        await self._require_events()
+
+    async def _require_events(self) -> None:
+        """Let go of a mere storage listener: one such as DCMTK's movescu serves one association."""
+        if not self.link.accepts(EVENT):
+            await self.link.disconnect()
+            raise Unreachable(f'{self.link.peer} takes no UPS events, as profile "dpdw" needs')
 
     def _find(self) -> None:
         self._answered_at = time.monotonic()

@@ -13,6 +13,8 @@ from tsm.service._errors import BadRequest, StartError, Unavailable
 from tsm.service._journal import FILE_NAME
 
 OBJECTS = "objects"
+BACKUP_MARK = "is-backup"
+"""Tells the first service to start on a copy that its open sessions are out of date."""
 
 _LOCK = "lock"
 _NOT_COPIED = (_LOCK, "token", FILE_NAME, f"{FILE_NAME}-wal", f"{FILE_NAME}-shm")
@@ -63,7 +65,9 @@ def backup(config: Config, destination: Path) -> None:
             if path.is_file() and path.name not in _NOT_COPIED:
                 with suppress(FileNotFoundError):  # retention has just removed it
                     _copy(path, destination / path.relative_to(source))
+        (destination / BACKUP_MARK).touch(mode=0o600)
         _sync(destination / OBJECTS)
+        _sync(destination)
         unfinished.rename(destination / FILE_NAME)  # only a whole backup has a journal
         _sync(destination)
     except (OSError, sqlite3.Error) as error:

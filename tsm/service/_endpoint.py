@@ -1,6 +1,6 @@
 """The TSM's DICOM services. A caller's AE title picks its room, and it reaches no other."""
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from contextlib import suppress
 from dataclasses import replace
 from functools import reduce
@@ -19,6 +19,7 @@ from protocols.ups import (
     EventReceiver,
     ProgressReport,
     Provider,
+    ScpStatus,
     State,
     StateReport,
     Status,
@@ -55,6 +56,7 @@ class Endpoint:
         objects: Objects,
         relay: BeamRelay,
         trail: Trail,
+        on_tms_restart: Callable[[], None],
     ) -> None:
         self._directory = directory
         self._runners = list(runners)
@@ -62,6 +64,7 @@ class Endpoint:
         self._objects = objects
         self._relay = relay
         self._trail = trail
+        self._on_tms_restart = on_tms_restart
 
     def services(self, private_sop_classes: Iterable[str]) -> list[Service]:
         directory, folder = self._directory, self._objects.folder
@@ -221,6 +224,8 @@ class Endpoint:
             await answer(runner, report)
 
     async def _on_tms_event(self, caller: Caller, uid: str, event: Event) -> None:
+        if isinstance(event, ScpStatus) and not event.going_down:
+            self._on_tms_restart()
         runner = self._runner_holding(uid)
         session = runner.head.holding(uid) if runner else None
         if runner is None or session is None or not session.is_live:

@@ -1,5 +1,7 @@
 """What the service raises towards the programs and people that operate it."""
 
+import re
+
 
 class ServiceError(Exception):
     """The service did not do what was asked. The text is a sentence for the operator."""
@@ -23,3 +25,8 @@ class Unavailable(ServiceError):
 
 class StartError(ServiceError):
     """The service cannot start, for instance because its port or data folder is taken."""
+
+
+def unquoted(cause: object) -> str:
+    """A cause for the log, without the peer's own Error Comment, which may name the patient."""
+    return re.sub(r"(with status [0-9A-F]{4}): .*", r"\1", str(cause), flags=re.DOTALL)

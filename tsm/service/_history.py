@@ -1,7 +1,7 @@
 """Sessions past and present, read from the journal, and their removal when they are old enough."""
 
 from collections.abc import Callable, Collection
-from datetime import date, datetime, time, timedelta
+from datetime import date, datetime, time
 
 import anyio
 import structlog
@@ -18,6 +18,7 @@ from tsm.views import AuditEntry, SessionSummary
 log = structlog.get_logger()
 
 _PURGE_EVERY_S = 3600
+_DAY_S = 86_400
 
 
 async def search(
@@ -78,13 +79,15 @@ async def purge_regularly(
     )
     while True:
         try:
-            for (uid,) in await journal.query(query, (now() - timedelta(days)).timestamp()):
+            before = now().timestamp() - days * _DAY_S
+            for (uid,) in await journal.query(query, before):
                 # An opening session relies on a plan that is here before it has said so.
                 if uid not in in_use() and not is_opening():
                     await _purge(journal, writer, folder, uid, in_use, is_opening)
+            await _purge_strays(journal, folder, before, in_use, is_opening)
         except (Unavailable, OSError) as error:
             log.error("old sessions were not removed", cause=str(error))
-        await anyio.sleep(min(_PURGE_EVERY_S, max(timedelta(days).total_seconds(), 1)))
+        await anyio.sleep(min(_PURGE_EVERY_S, max(days * _DAY_S, 1)))
 
 
 async def _purge(
@@ -106,3 +109,26 @@ async def _purge(
             await folder.remove(object_uid)
     await writer.write([(Write.PURGE, uid)])
     log.info("old session removed", session=uid)
+
+
+async def _purge_strays(
+    journal: Journal,
+    folder: Folder,
+    before: float,
+    in_use: Callable[[], Collection[str]],
+    is_opening: Callable[[], bool],
+) -> None:
+    """Remove old objects that came outside any session."""
+
+    def old_uids() -> list[str]:
+        paths = folder.spool.parent.glob("*.dcm")
+        return [path.stem for path in paths if path.stat().st_mtime < before]
+
+    removed = 0
+    for uid in await anyio.to_thread.run_sync(old_uids):
+        is_kept = await journal.query("SELECT 1 FROM objects WHERE uid = ? LIMIT 1", uid)
+        if not (is_kept or is_opening() or uid in in_use()):
+            await folder.remove(uid)
+            removed += 1
+    if removed:
+        log.info("old objects removed", count=removed)

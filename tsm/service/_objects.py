@@ -15,9 +15,12 @@ from pydicom.uid import RTBrachyTreatmentRecordStorage as BrachyRecord
 from protocols import InstanceRef, rt, storage
 from protocols.net import DicomError, NoAnswer, Peer, Refused, Unreachable
 from tsm.service._directory import Directory
+from tsm.service._errors import Unavailable, unquoted
 from tsm.service._parse import parse
 from tsm.service._room import RoomRunner
+from tsm.service._schema import Write
 from tsm.service._trail import Trail
+from tsm.service._writer import Writer
 from tsm.session import inputs
 from tsm.session.delivery import treatment_of
 from tsm.session.effects import Chore, Job
@@ -38,6 +41,7 @@ class Objects:
         self,
         directory: Directory,
         folder: storage.Folder,
+        writer: Writer,
         trail: Trail,
         make_way: Callable[[], Awaitable[None]],
         record_wait_s: float,
@@ -46,6 +50,7 @@ class Objects:
         self.expected: dict[str, str] = {}
         """The session for which each object is being fetched."""
         self._directory = directory
+        self._writer = writer
         self._trail = trail
         self._make_way = make_way
         self._record_wait_s = record_wait_s
@@ -76,6 +81,9 @@ class Objects:
             finally:
                 for uid in wanted:
                     self.expected.pop(uid, None)
+            if session_uid:
+                with suppress(Unavailable):  # retention then goes by the files' age
+                    await self._writer.write((Write.OBJECT, session_uid, uid) for uid in wanted)
 
     async def _move(self, session_uid: str, peer: Peer, refs: list[InstanceRef]) -> None:
         own_ae, limits = self._directory.own_ae, self._directory.limits
@@ -182,7 +190,10 @@ class Objects:
                 return inputs.Prepared(TSM, step.uid, fault=f"The correction is refused: {error}")
             except DicomError as error:
                 log.warning(
-                    "correction not checked", session=session.uid, step=step.uid, cause=str(error)
+                    "correction not checked",
+                    session=session.uid,
+                    step=step.uid,
+                    cause=unquoted(error),
                 )
         return inputs.Prepared(TSM, step.uid, shift)
 
@@ -192,7 +203,7 @@ class Objects:
             applied = await self.shift(session, result, step.plan)
         except (DicomError, rt.UnreadableObject) as error:
             log.warning(
-                "applied shift not known", session=session.uid, step=step.uid, cause=str(error)
+                "applied shift not known", session=session.uid, step=step.uid, cause=unquoted(error)
             )
             return None
         return inputs.ResultRead(TSM, step.uid, applied) if applied else None

@@ -11,7 +11,7 @@ from protocols import InstanceRef, new_uid, rt
 from protocols.net import DicomError, Exchange, NoAnswer, NotSupported, Refused, Tap, Unreachable
 from protocols.ups import State, Status, UpsClient, Workitem
 from tsm.service._directory import Directory
-from tsm.service._errors import Conflict, NotFound, ServiceError, Unavailable
+from tsm.service._errors import Conflict, NotFound, ServiceError, Unavailable, unquoted
 from tsm.service._objects import Objects
 from tsm.service._outbox import Outbox
 from tsm.service._room import RoomRunner
@@ -180,4 +180,4 @@ class Opener:
         except NotSupported:
             pass
         except DicomError as error:
-            log.info("the TMS will send no events", session=session.uid, cause=str(error))
+            log.info("the TMS will send no events", session=session.uid, cause=unquoted(error))

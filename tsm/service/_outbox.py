@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import structlog
 
 from tsm.service import _stored
-from tsm.service._errors import Conflict, NotFound, Unavailable
+from tsm.service._errors import Conflict, NotFound, Unavailable, unquoted
 from tsm.service._journal import Journal
 from tsm.service._schema import Row, Write
 from tsm.service._tasks import Bell, Changes, now
@@ -129,7 +129,9 @@ class Outbox:
                 continue
             if result.cause != entry.error:
                 context = {"room": entry.station, "session": entry.content.session_uid}
-                log.warning("not delivered", peer=entry.peer, cause=result.cause, **context)
+                log.warning(
+                    "not delivered", peer=entry.peer, cause=unquoted(result.cause), **context
+                )
             entry.error = result.cause
             entry.balks += result.fate is Fate.BALKED
             if result.fate is Fate.REFUSED:

@@ -57,7 +57,7 @@ class Parts:
         self.outbox = Outbox(self.writer, self.changes, directory.tms.ae_title)
         self.sender = TmsSender(directory, self.outbox, self.trail, self.changes, timing)
         self.objects = Objects(
-            directory, folder, self.trail, self.sender.make_way, timing.record_wait_s
+            directory, folder, self.writer, self.trail, self.sender.make_way, timing.record_wait_s
         )
         self.opener = Opener(directory, self.objects, self.outbox, self.sender, self.trail)
         self.runners = {
@@ -72,7 +72,9 @@ class Parts:
             for room in directory.rooms
         }
         relay = BeamRelay(timing.beam_relay_ms, timing.response_timeout_s, self.metrics)
-        self.endpoint = Endpoint(directory, self.runners.values(), self.objects, relay, self.trail)
+        self.endpoint = Endpoint(
+            directory, self.runners.values(), self.objects, relay, self.trail, self._subscribe_again
+        )
         self._is_warm = bool(states)
         for runner in self.runners.values():
             self._add_channels(runner)
@@ -122,14 +124,14 @@ class Parts:
                     device=ae_title,
                 )
 
-    def recover(self) -> None:
+    def recover(self, *, from_backup: bool) -> None:
         """Take up every room where the journal left it. This comes before any request."""
         self.tasks.start_soon(self.writer.run)
         self.tasks.start_soon(self.writer.run_checkpoints)
         for runner in self.runners.values():
             for channel in runner.channels.values():
                 channel.greet(ScpStatus(going_down=False, warm=self._is_warm))
-            self._brief(runner, inputs.Restarted(TSM))
+            self._brief(runner, inputs.Restarted(TSM, from_backup))
 
     def start(self) -> None:
         """Begin calling peers, now that they can call back."""
@@ -145,6 +147,7 @@ class Parts:
                 self.tasks.start_soon(channel.run)
             if (session := runner.head.session) and session.phase is Phase.OPENING:
                 start_job(self.tasks, partial(self._resume_opening, runner, session), room=station)
+        self._subscribe_again()
         if days := self.config.retention.closed_session_days:
             purging = self.journal, self.writer, folder, days, self._in_use, self._is_opening
             self.tasks.start_soon(_history.purge_regularly, *purging)
@@ -170,6 +173,12 @@ class Parts:
         with suppress(ServiceError):  # the session's notice tells the operator
             await self.opener.finish(runner, session, resumed=True)
             await self.opener.subscribe(session)
+
+    def _subscribe_again(self) -> None:
+        """After the TMS's restart it may have forgotten, and before ours it may not have heard."""
+        for station, runner in self.runners.items():
+            if (session := runner.head.session) and session.is_live:
+                start_job(self.tasks, partial(self.opener.subscribe, session), room=station)
 
     def _device_changed(
         self, runner: RoomRunner, ae_title: str, before: bool | None, reachable: bool

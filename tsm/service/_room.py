@@ -16,7 +16,7 @@ from protocols.net import Refused
 from protocols.ups import ProgressReport
 from tsm.service import _stored
 from tsm.service._channel import Ack, Channel, Outgoing
-from tsm.service._errors import Unavailable
+from tsm.service._errors import Unavailable, unquoted
 from tsm.service._outbox import Entry, Outbox
 from tsm.service._schema import Row
 from tsm.service._tasks import Changes, now
@@ -245,7 +245,7 @@ class RoomRunner:
             session=entry.session_uid,
             step=entry.step_uid or None,
             by=entry.who,
-            detail=_nameless(entry.detail, session.patient.name if session else ""),
+            detail=_nameless(unquoted(entry.detail), session.patient.name if session else ""),
         )
 
 

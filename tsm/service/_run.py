@@ -8,7 +8,7 @@ import anyio
 from protocols.net import DicomError, Link, ListenError, Peer, serve
 from protocols.storage import Folder
 from tsm.config import Config
-from tsm.service._data_dir import OBJECTS, exclusively
+from tsm.service._data_dir import BACKUP_MARK, OBJECTS, exclusively
 from tsm.service._directory import Directory
 from tsm.service._errors import StartError, Unavailable
 from tsm.service._journal import FILE_NAME, open_journal
@@ -35,14 +35,30 @@ async def run_service(config: Config) -> AsyncIterator[Service]:
             folder = Folder(config.data_dir / OBJECTS)
             parts = Parts(config, directory, journal, folder, await journal.rooms(), tasks)
             await parts.outbox.load(journal, directory.rooms)
-        except (OSError, ValueError, KeyError, Unavailable) as error:
+        except (ValueError, KeyError) as error:  # its text would quote the patient's data
+            raise StartError(
+                f"The data in {config.data_dir} cannot be read: the journal is damaged"
+            ) from error
+        except (OSError, Unavailable) as error:
             raise StartError(f"The data in {config.data_dir} cannot be read: {error}") from error
-        parts.recover()
+        await _recover(parts)
         async with AsyncExitStack() as listeners:
             await _listen(parts, listeners)
             parts.start()
             yield Service(parts)
         await parts.drain()
+
+
+async def _recover(parts: Parts) -> None:
+    mark = anyio.Path(parts.config.data_dir / BACKUP_MARK)
+    from_backup = await mark.exists()
+    parts.recover(from_backup=from_backup)
+    if from_backup:
+        try:
+            await parts.writer.write([])
+            await mark.unlink()
+        except (OSError, Unavailable) as error:
+            raise StartError(f"Cannot take up the backup in {mark.parent}: {error}") from error
 
 
 async def _listen(parts: Parts, listeners: AsyncExitStack) -> None:

@@ -13,6 +13,7 @@ from protocols.net import DicomError, Exchange, Peer, Unreachable
 from protocols.ups import UpsClient
 from tsm.config._model import Timing
 from tsm.service._directory import Directory
+from tsm.service._errors import unquoted
 from tsm.service._outbox import Outbox
 from tsm.service._tasks import Changes
 from tsm.service._tms_dialogue import Fate, Result, deliver
@@ -129,7 +130,10 @@ class TmsSender:
                 sent = progress
             except DicomError as error:
                 log.warning(
-                    "progress not delivered", session=self._session_uid, step=uid, cause=str(error)
+                    "progress not delivered",
+                    session=self._session_uid,
+                    step=uid,
+                    cause=unquoted(error),
                 )
                 if Result.of(error).fate is Fate.POSTPONED:
                     self.note_reachable(False)

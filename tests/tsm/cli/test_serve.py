@@ -186,6 +186,6 @@ def test_an_open_session_outlives_sigterm_and_the_loss_of_its_folder(tsm, peers)
         assert "board" in tsm("token", "list").text
         assert tsm("session", "close", *IN_ROOM).text
         call(room.settled)
-    assert {(item.state, item.cancellation.reason) for item in room.tms.items} == {
+    assert {(item.state, item.cancellation.reason.split(";")[0]) for item in room.tms.items} == {
         ("CANCELED", "Closed by the operator")
     }

@@ -1,0 +1,40 @@
+"""A session that comes back from a backup. Anything may have happened to it since."""
+
+from dataclasses import replace
+
+from protocols.dpdw import Kind
+from protocols.rt import Mismatch
+from protocols.ups import changes
+from tsm.session import delivery, opening
+from tsm.session.inputs import Abandon
+from tsm.session.state import POSITIONING, TREATING, Phase
+from tsm.session.turn import Turn, because
+
+_MISMATCH = Mismatch("", delivery.RESTORED)
+
+
+def distrust(turn: Turn) -> None:
+    """Safety rules 3 to 5: treat and move no further on the old state's word, and doubt the dose.
+
+    The operator may override for a Treat step that had not started. Positioning starts afresh.
+    """
+    if not turn.sessions or turn.session.phase is Phase.CLOSED:
+        return
+    session = turn.session
+    interrupted = session.interruption.step_uid if session.interruption else ""
+    for step in session.steps:
+        if step.kind in TREATING and (not step.is_final or step.uid == interrupted):
+            old = delivery.treatment_of(step)
+            mismatches = tuple(dict.fromkeys((*old.mismatches, _MISMATCH)))
+            item = (
+                step.item.amended(changes(ready=False), turn.now) if step.is_waiting else step.item
+            )
+            treatment = replace(old, mismatches=mismatches, overridden=False)
+            turn.amend(step, item=item, treatment=treatment)
+        elif step.kind in POSITIONING and not step.is_final and session.is_live:
+            moved = step.started or step.kind is Kind.ADJUSTMENT
+            turn.cancel(step, because("The session was restored from a backup"), started=moved)
+    turn.notice(f"Compare with the machine and the TMS: {delivery.RESTORED}", review=True)
+    if session.phase is Phase.OPENING:
+        doubtful = frozenset(step.uid for step in session.steps)
+        opening.abandon(turn, Abandon(turn.who, "it is out of date", frozenset(), doubtful))
