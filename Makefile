@@ -2,8 +2,9 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 FUZZ_SECONDS ?= 60
+KILLS ?= 250
 
-.PHONY: demo test lint fuzz clean
+.PHONY: kill-test demo test lint fuzz clean
 
 demo: $(VENV)/.runtime
 	$(BIN)/tsm simulate
@@ -23,6 +24,9 @@ fuzz: $(VENV)/.fuzz
 		$(BIN)/python -m tests.fuzz.$$name build/$$name/corpus -artifact_prefix=build/$$name/ \
 			-max_total_time=$(FUZZ_SECONDS) -timeout=30 -rss_limit_mb=1024 -print_final_stats=1; \
 	done
+
+kill-test: $(VENV)/.test
+	$(BIN)/python -m tests.tsm.service.killing $(KILLS)
 
 clean:
 	rm -rf $(VENV)
