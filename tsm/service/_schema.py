@@ -16,8 +16,9 @@ MIGRATIONS = (
         closed_at REAL,
         summary TEXT NOT NULL
     );
-    CREATE INDEX sessions_by_opening ON sessions (opened_at);
-    CREATE INDEX sessions_by_station ON sessions (station, opened_at);
+    -- With the patient, so that a search need not read the sessions that it passes over.
+    CREATE INDEX sessions_by_opening ON sessions (opened_at, patient);
+    CREATE INDEX sessions_by_station ON sessions (station, opened_at, patient);
     CREATE TABLE parts (  -- named 'session', 'gate', 'order', or a step's number
         session_uid TEXT NOT NULL,
         name TEXT NOT NULL,
