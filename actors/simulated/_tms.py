@@ -88,6 +88,19 @@ class SimulatedTms(SimulatedStorage):
         """The cancelled Treat steps whose remainder has not been scheduled."""
         return tuple(i for i in self.items if i.uid in self._bookings and i.state is State.CANCELED)
 
+    @staticmethod
+    def plans_in(folder: Path) -> list[Path]:
+        """One file for each external beam plan under `folder` that has a beam to treat."""
+        found: dict[str, Path] = {}
+        for path in sorted(filter(Path.is_file, folder.rglob("*"))):
+            try:
+                plan = rt.read_plan(path)
+                rt.first_instruction(plan, 1)
+            except ValueError:
+                continue
+            found.setdefault(plan.ref.sop_instance_uid, path)
+        return list(found.values())
+
     async def wait_for(self, predicate: Callable[[tuple[Workitem, ...]], object]) -> None:
         """Return once `predicate(self.items)` is true."""
         await self.worklist.wait_for(predicate)
@@ -119,7 +132,7 @@ class SimulatedTms(SimulatedStorage):
         """Schedule a session for each plan under `folder`, passing over every other file."""
         wanted = None if steps is None else tuple(steps)
         scheduled: list[Workitem] = []
-        for path in await to_thread.run_sync(treatable_plans, folder):
+        for path in await to_thread.run_sync(self.plans_in, folder):
             scheduled += await self.schedule(path, station, wanted)
         return tuple(scheduled)
 
@@ -224,19 +237,6 @@ class SimulatedTms(SimulatedStorage):
         if path := self.folder.path(ref.sop_instance_uid):
             return path
         raise Missing(f"{ref.sop_instance_uid} is not to be had from {ref.retrieve_ae or 'any AE'}")
-
-
-def treatable_plans(folder: Path) -> list[Path]:
-    """One file for each external beam plan under `folder` that has a beam to treat."""
-    found: dict[str, Path] = {}
-    for path in sorted(filter(Path.is_file, folder.rglob("*"))):
-        try:
-            plan = rt.read_plan(path)
-            rt.first_instruction(plan, 1)
-        except ValueError:
-            continue
-        found.setdefault(plan.ref.sop_instance_uid, path)
-    return list(found.values())
 
 
 def _delivery(task: _Task) -> Delivery:

@@ -20,8 +20,6 @@ from tsm.simulation._room import SimulatedRoom
 from tsm.simulation._scenario import PERFORMERS, Expect, Offset, Scenario, load_scenario
 from tsm.simulation._stage import Stage
 
-FAST = 1000.0
-
 
 @asynccontextmanager
 async def simulated_room(
@@ -36,7 +34,7 @@ async def simulated_room(
     station: str | None = None,
     settings: Mapping[str, Any] | None = None,
     folder: Path | None = None,
-    speed: float = FAST,
+    speed: float = 1000,
 ) -> AsyncIterator[SimulatedRoom]:
     """Run a room. On entry every actor listens and the session waits at the TMS, unopened.
 

@@ -13,7 +13,7 @@ if TYPE_CHECKING:
 
 NAME = "scripted operator"
 
-_PATIENCE_S = 15.0
+_PATIENCE_S = 30.0
 
 
 class Operator:

@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 from pathlib import Path
 
-from actors.simulated._tms import treatable_plans
+from actors.simulated import SimulatedTms
 from protocols import is_valid_uid, rt
 from tsm.simulation._errors import SimulationError
 from tsm.simulation._scenario import Event, Scenario
@@ -23,9 +23,7 @@ class Course:
 
     def beam(self, choice: int | str) -> rt.Beam:
         beams = self.group.beams
-        places = {"first": 0, "middle": len(beams) // 2, "last": -1}
-        if len(beams) == 2:
-            places["middle"] = 0
+        places = {"first": 0, "middle": (len(beams) - 1) // 2, "last": -1}
         found = beams[places[choice]] if isinstance(choice, str) else self.group.beam(choice)
         if found is None:
             known = ", ".join(str(beam.number) for beam in beams)
@@ -80,9 +78,11 @@ def prepare(
 def _sources(source: Path | None, folder: Path) -> list[Path]:
     if source is None:
         return [_written(folder / "phantom-plan.dcm", rt.phantom_plan())]
-    if not source.is_dir():
+    if source.is_file() or not source.exists():
         return [source]
-    if found := treatable_plans(source):
+    if not source.is_dir():
+        raise SimulationError(f"{source} is a pipe or a device; a plan has to be a file")
+    if found := SimulatedTms.plans_in(source):
         return found
     raise SimulationError(f"{source} holds no RT Plan or RT Ion Plan with a beam to treat")
 

@@ -2,6 +2,7 @@
 
 import copy
 import io
+import os
 import shutil
 import warnings
 
@@ -88,19 +89,14 @@ def with_a_setup_field(plan):
     references(plan).insert(0, reference)
 
 
-def unchanged(plan):
-    pass
-
-
 @pytest.mark.parametrize(
     ("change", "options"),
     [
         *((change, {}) for change in (bare, anonymised, japanese, oddly_numbered, cobalt)),
-        *((change, {}) for change in (big_endian, deflated, with_a_setup_field)),
         (counted_in_particles, {"ion": True}),
-        (unchanged, {"patient_position": "FFP"}),
-        (unchanged, {"patient_position": "HFDL"}),
-        (unchanged, {"metersets": [0.05] + [3.123456789] * 7}),
+        (big_endian, {"patient_position": "FFP"}),
+        (deflated, {"patient_position": "HFDL"}),
+        (with_a_setup_field, {"metersets": [0.05] + [3.123456789] * 7}),
     ],
     ids=lambda value: getattr(value, "__name__", None) or "-".join(value),
 )
@@ -160,6 +156,8 @@ def test_what_is_not_a_plan_is_refused(simulate, tmp_path):
     assert_refused(simulate("--plan", "notes.txt"), "notes.txt")
     assert_refused(simulate("--plan", "record.dcm"), "record.dcm", "RT Plan")
     assert_refused(simulate("--plan", "absent.dcm"), "absent.dcm")
+    os.mkfifo(tmp_path / "pipe")
+    assert_refused(simulate("--plan", "pipe"), "has to be a file")
     assert_refused(simulate("--plan", tmp_path), "holds no RT Plan")
 
 
