@@ -2,9 +2,10 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 FUZZ_SECONDS ?= 60
+SOAK_SESSIONS ?= 100000
 KILLS ?= 250
 
-.PHONY: kill-test demo test lint fuzz clean
+.PHONY: kill-test demo test lint soak fuzz clean
 
 demo: $(VENV)/.runtime
 	$(BIN)/tsm simulate
@@ -17,6 +18,9 @@ lint: $(VENV)/.lint
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports
+
+soak: $(VENV)/.test
+	$(BIN)/python -m tests.soak --sessions $(SOAK_SESSIONS)
 
 fuzz: $(VENV)/.fuzz
 	set -e; for name in $(basename $(notdir $(wildcard tests/fuzz/fuzz_*.py))); do \

@@ -63,9 +63,9 @@ def soak(sessions: int, first_seed: int, jobs: int) -> int:
             print(f"{counts['sessions']:,} sessions, {failed} violations", file=sys.stderr)
     for what, number in sorted(counts.items()):
         print(f"{number:>10,}  {what}")
-    spent = os.times()
+    spent, taken_s = os.times(), time.monotonic() - started_at
     print(
-        f"{counts['sessions']:,} sessions, {failed} violations, {time.monotonic() - started_at:.0f} s "
+        f"{counts['sessions']:,} sessions, {failed} violations, {taken_s:.0f} s "
         f"({spent.children_user + spent.children_system:.0f} s of processor time)"
     )
     if failed:

@@ -85,12 +85,15 @@ def make_room(world, name: str) -> Room:
         world.count("rooms with two monitors")
     if pick.random() < 0.2:
         devices.append(Device(f"{name}_OBSERVER", frozenset({Role.OBSERVER})))
+    always_monitor = bool(monitors) and pick.random() < 0.4
+    if always_monitor:
+        world.count("rooms that always monitor")
     return Room(
         name,
         "TSM",
         tuple(devices),
         (Archive("OST"),),
-        always_monitor=bool(monitors) and pick.random() < 0.4,
+        always_monitor=always_monitor,
         policy=pick.choice((*Resolution, None, None, None)),
     )
 

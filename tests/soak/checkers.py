@@ -12,6 +12,7 @@ from protocols.ups import ProgressReport, State, StateReport, Status, Workitem
 from tsm.session import inputs
 
 BUDGET_S = 0.1
+"""The time within which a beam-on is answered."""
 
 
 class Violation(Exception):
@@ -50,11 +51,7 @@ class OnDisk:
             return ours and (claims or item.state is request.state)
         named = Workitem(uid, request.attributes).outputs
         treatment = session.step(uid).treatment
-        kept = (
-            [*item.outputs, *(each.ref for each in treatment.evidence if treatment)]
-            if treatment
-            else item.outputs
-        )
+        kept = [*item.outputs, *(each.ref for each in (treatment.evidence if treatment else ()))]
         return {r.sop_instance_uid for r in named} <= {r.sop_instance_uid for r in kept}
 
     def granted(self, message, arrived_at):
@@ -114,7 +111,7 @@ class BeamGate:
 
     def switched_off(self, uid):
         for monitor in sorted(self._told_on[uid]):
-            if any(m.job.visit is self.world.visit_with(uid) for m in self._ready(monitor)):
+            if any(m.job.visit is self.world.visits_by_step[uid] for m in self._ready(monitor)):
                 raise Violation("rule 2", f"{monitor} was told ON, and is not told OFF")
 
     def _ready(self, monitor):
@@ -272,7 +269,7 @@ class Rooms:
                 raise Violation("rule 6", f"{device} reaches {uid}, which is another room's")
 
 
-class Ending:
+class Claims:
     """Rule 7. Every step claimed at the TMS ends there."""
 
     def __init__(self, world):
@@ -287,7 +284,7 @@ class Ending:
         if not {report.uid, report.serves} & self.world.tms.ended_itself:
             raise Violation("rule 7", f"the report on {report.uid} is given up: {cause}")
 
-    def finally_(self):
+    def at_rest(self):
         for uid in self._taken:
             if not (state := self.world.tms.items[uid].state).is_final:
                 raise Violation("rule 7", f"{uid} is left {state} at the TMS")
@@ -306,7 +303,7 @@ class Endings:
                 "endings", f"every device is well, and the session stands still: {steps}"
             )
 
-    def finally_(self):
+    def at_rest(self):
         world = self.world
         if not all(therapist.is_done for therapist in world.therapists):
             raise Violation("endings", "a session never ends")
@@ -330,7 +327,7 @@ class Rules:
         self.honesty = Honesty(world)
         self.couch = Couch(world)
         self.rooms = Rooms(world)
-        self.ending = Ending(world)
+        self.claims = Claims(world)
         self.endings = Endings(world)
 
     def sent(self, station, outgoing):

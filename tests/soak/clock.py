@@ -1,4 +1,4 @@
-"""A scheduler on simulated time. It steps coroutines by hand, so a run depends on its seed alone."""
+"""A scheduler on simulated time. It steps coroutines by hand, so that a seed fixes a run."""
 
 import heapq
 import itertools

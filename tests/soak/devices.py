@@ -92,7 +92,7 @@ class Device:
         """Restart with no memory of the steps in hand."""
         self.world.note(self.name, "vanishes")
         for job in self.jobs.values():
-            self.world.visit_with(job.uid).deserted = True
+            self.world.visits_by_step[job.uid].deserted = True
             if job.visit and kind_of(job.item.code) is Kind.ADJUSTMENT:
                 job.visit.couch_moving = False
         self.world.clock.kill(self)
@@ -258,9 +258,8 @@ class Device:
                 why = self.reason_to_stop(job)
         return why
 
-    async def create(self, job, correction, station) -> str:
-        """Store a correction and create its step. Return the step's UID, unless that is refused."""
-        await self.insist(inputs.Stored(self.name, correction))
+    async def create(self, job, correction, station):
+        """Store a correction and create its step. A monitor gives up once the couch moves."""
         item = Workitem.schedule(
             self.world.uid(),
             code=codes.ADJUST,
@@ -271,9 +270,15 @@ class Device:
             start=MORNING,
             inputs=[correction],
         )
-        shift = self.world.objects[correction.sop_instance_uid].shift
-        answer = await self.insist(inputs.Create(self.name, item, correction, shift))
-        return item.uid if answer.status in (Status.SUCCESS, Status.DUPLICATE) else ""
+        shift, moves = self.world.objects[correction.sop_instance_uid].shift, job.visit.couch_moves
+        for request in (
+            inputs.Stored(self.name, correction),
+            inputs.Create(self.name, item, correction, shift),
+        ):
+            while job.visit.couch_moves == moves or Role.PPMS not in self.roles:
+                if await self.ask(Message(request)) not in (None, DISK_FAULT):
+                    break
+                await sleep(0.5)
 
     async def _adjust(self, job):
         world, visit = self.world, job.visit
@@ -296,6 +301,8 @@ class Device:
         visit.couch_moving = False
         if not why:
             visit.displaced = 0
+            if visit.fractions and world.chance(world.weather.motion / 4):
+                world.move_patient(visit)
             job.outputs = (self.measure(sop.SpatialRegistrationStorage, correction),)
         world.patient_changed(visit)
         return why
@@ -306,6 +313,7 @@ class Monitor(Device):
         super().__init__(world, room, config)
         self._work[Kind.MONITORING] = self._monitor
         self._corrects = world.random.random() < 0.8
+        self._restates = world.random.random() < 0.7
         self._activation = None
         self._relayed_at = 0.0
         self._said = None
@@ -328,7 +336,8 @@ class Monitor(Device):
 
     async def _monitor(self, job):
         world, visit, answered, offered_for = self.world, job.visit, self._asked, 0
-        if visit.displaced or world.is_stormy:
+        self._said = None
+        if world.is_stormy:
             answered -= 1
         while not job.stop and not job.taken_away:
             if answered == self._asked or visit.couch_moving:
@@ -343,7 +352,8 @@ class Monitor(Device):
                 offered_for = visit.displaced
                 if offers and self._creates_adjustments:
                     await self._offer(job)
-                await self._say(job, MonitorState.OUT_OF_TOLERANCE)
+                if self._restates or self._said is not MonitorState.OUT_OF_TOLERANCE:
+                    await self._say(job, MonitorState.OUT_OF_TOLERANCE)
                 if offers and not self._creates_adjustments:
                     await self._offer(job)
                 continue

@@ -8,6 +8,7 @@ from protocols.dpdw import BeamState, tms_progress
 from protocols.net import DicomError, NoAnswer, Refused
 from protocols.ups import State, Status
 from tests.soak.cases import MORNING
+from tests.soak.checkers import BUDGET_S
 from tests.soak.clock import Bell, sleep
 from tests.soak.journal import DiskFault, Runner
 from tsm.service import _tms_dialogue as dialogue
@@ -17,7 +18,6 @@ from tsm.session.effects import Answer, Chore, Job, TellProgress
 from tsm.session.state import Phase
 from tsm.session.turn import TSM
 
-BUDGET_S = 0.1
 SUCCESS = Answer(Status.SUCCESS)
 DISK_FAULT = Answer(Status.PROCESSING_FAILURE, "The TSM cannot write its journal")
 
@@ -267,4 +267,4 @@ class Shell:
                 disk.reports.remove(report)
                 if result.fate is Fate.REFUSED:
                     world.count("reports left to the operator")
-                    world.rules.ending.refused(report, result.cause)
+                    world.rules.claims.refused(report, result.cause)

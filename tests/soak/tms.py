@@ -69,7 +69,7 @@ class Tms:
         if uid in self.items:
             raise Refused(Status.DUPLICATE, "The step exists")
         self.items[uid] = Workitem.create(uid, item.attributes, self.world.moment())
-        self.world.rules.ending.taken(uid)
+        self.world.rules.claims.taken(uid)
         self.world.count("steps created at the TMS")
         return Status.SUCCESS
 
@@ -84,7 +84,7 @@ class Tms:
         item, status = before.change_state(state, transaction_uid, self.world.moment())
         self.items[uid] = item
         if item is not before and state is State.IN_PROGRESS:
-            self.world.rules.ending.taken(uid)
+            self.world.rules.claims.taken(uid)
         elif item is not before:
             self.world.rules.honesty.reported(item)
         return status

@@ -50,22 +50,26 @@ class Weather:
     """Per action of the clock: a crash, an outage, or somebody's interference."""
 
 
+def _any_weather(pick: random.Random) -> Weather:
+    if pick.random() < 0.1:
+        return Weather()
+    return Weather(
+        delays=pick.choice((0, 0.02, 0.1)),
+        losses=pick.choice((0, 0, 0.01, 0.04)),
+        mishaps=pick.choice((0, 0.05, 0.1, 0.25)),
+        motion=pick.choice((0.05, 0.25, 0.4)),
+        blows=pick.choice((0, 0.002, 0.005, 0.015)),
+    )
+
+
 class World:
-    def __init__(self, seed: int, *, traced: bool = False):
+    def __init__(self, seed: int, weather: Weather | None = None, *, traced: bool = False):
         self.random = pick = random.Random(seed)
         self.serial = itertools.count(10).__next__
         self.clock = Clock()
         self.counts = Counter()
         self.trace = [] if traced else None
-        self.weather = Weather()
-        if pick.random() < 0.9:
-            self.weather = Weather(
-                delays=pick.choice((0, 0.02, 0.1)),
-                losses=pick.choice((0, 0, 0.01, 0.04)),
-                mishaps=pick.choice((0, 0.05, 0.15)),
-                motion=pick.choice((0.05, 0.25, 0.4)),
-                blows=pick.choice((0, 0.002, 0.005, 0.01)),
-            )
+        self.weather = weather or _any_weather(pick)
         self.is_calm = self.weather == Weather()
         self.is_stormy = not self.is_calm
         self.rules = Rules(self)
@@ -106,8 +110,8 @@ class World:
                 self.random.choice(self._BLOWS)(self)
             if self.clock.run(_MOST_ACTIONS):
                 raise Violation("endings", "the rooms never come to rest")
-            self.rules.endings.finally_()
-            self.rules.ending.finally_()
+            self.rules.endings.at_rest()
+            self.rules.claims.at_rest()
         finally:
             self.clock.close()
         return self.counts
@@ -137,9 +141,6 @@ class World:
     def note(self, *parts):
         if self.trace is not None:
             self.trace.append(trace.line(self.clock.now, parts))
-
-    def visit_with(self, uid):
-        return self.visits_by_step[uid]
 
     def arrive(self, message, answered):
         if self.shell:

@@ -83,6 +83,7 @@ async def deliver(
     results: dict[int, Result] = {}
     unsent = dict(reports)
     riders: dict[int, int] = {}
+    undecided: dict[int, FinalReport] = {}
     were_final: set[int] = set()
 
     async def attempt(number: int, request: Awaitable[None]) -> None:
@@ -100,9 +101,10 @@ async def deliver(
         if report.create is None:
             return
         served = next((n for n, other in unsent.items() if other.uid == report.serves), None)
-        if served is not None and number in troublesome:  # that step may end without waiting
-            unsent[served] = rollup.joined(unsent[served], report)
-        if await _created(tms, report.create, report.transaction_uid):
+        undecided[number] = report
+        is_created = await _created(tms, report.create, report.transaction_uid)
+        del undecided[number]
+        if is_created:
             return
         if served is not None:
             unsent[served] = rollup.joined(unsent[served], report)
@@ -116,6 +118,9 @@ async def deliver(
         del unsent[number]
 
     async def update(number: int, report: FinalReport) -> None:
+        for other in undecided.values():  # should it never be created, this was its last chance
+            if other.serves == report.uid:
+                report = rollup.joined(report, other)
         try:
             await tms.set(report.uid, report.transaction_uid, report.attributes)
         except Refused as refusal:

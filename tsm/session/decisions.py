@@ -111,7 +111,13 @@ def _to_repeat(session: Session, step: Step) -> list[Step]:
         step = session.step(step.beside)
     if step.is_automatic or step.repeated:  # a monitor's correction is for its own moment
         return []
-    group = [*order.sources(session, step), step, *order.followers(session, step)]
+    sources = order.sources(session, step)
+    group = [*sources, step, *order.followers(session, step)]
+    if step.kind is Kind.ADJUSTMENT and sources:  # another may have acted on the same images
+        group = [
+            *sources,
+            *(s for s in order.followers(session, sources[-1]) if s.kind is step.kind),
+        ]
     moved = any(other.kind is Kind.ADJUSTMENT and other.started for other in group)
     if not moved:
         group = group[group.index(step) :]

@@ -3,7 +3,7 @@
 from dataclasses import replace
 from typing import Any
 
-from protocols.dpdw import Delivery, Resolution, Role, Signal, codes
+from protocols.dpdw import Delivery, MonitorState, Resolution, Role, Signal, codes
 from protocols.rt import Instruction, NoContinuation, is_instruction, is_plan, is_record
 from protocols.ups import Parameter, Progress, ProgressReport, State, changes
 from tsm.session import closing, delivery, gate, order, positioning
@@ -35,7 +35,7 @@ def out_of_tolerance(turn: Turn, monitor: Step, deviation_mm: float | None) -> N
     new = Interruption(turn.now, treat.uid, monitor.uid, beam, deviation_mm)
     turn.revise(interruptions=(*turn.session.interruptions, new))
     _publish(turn, None)
-    deviation = "" if deviation_mm is None else f"{deviation_mm:g} mm"
+    deviation = "" if deviation_mm is None else f"{deviation_mm:.1f} mm"
     turn.audit("interrupted", treat, f"out of tolerance {deviation}".strip())
     policy, offered = turn.room.policy, proposal(turn.session)
     if policy:
@@ -193,6 +193,10 @@ def _reposition(turn: Turn, current: Interruption) -> None:
             _release(turn, offered)
     elif current.recovered and not (made and not made.is_final):
         _end(turn)
+    elif offered and made and made.is_final:  # the patient moved again while the couch did
+        watch = turn.session.gate.watch(current.monitor_uid)
+        if watch.state is MonitorState.OUT_OF_TOLERANCE:
+            out_of_tolerance(turn, turn.session.step(watch.step_uid), watch.deviation_mm)
 
 
 def _release(turn: Turn, step: Step) -> None:

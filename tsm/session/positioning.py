@@ -153,7 +153,11 @@ def _propose(turn: Turn, request: Create, monitor: Step) -> None:
     treat = next((s for s in order.covered_by(session, monitor) if not s.is_final), None)
     if treat is None:
         raise Refused(Status.PROCESSING_FAILURE, "No treatment remains to re-position for")
-    rivals = [s for s in session.steps if s.is_automatic and not s.is_final]
+    rivals = [
+        s
+        for s in session.steps
+        if s.kind is Kind.ADJUSTMENT and (s.is_running or (s.is_automatic and s.is_waiting))
+    ]
     adjustment = Adjustment(request.correction, request.shift, automatic=True, proposed=True)
     position = session.position(treat.uid)
     _add(turn, request, position, treat, rivals, adjustment=adjustment, serves=treat.root_uid)

@@ -14,8 +14,8 @@ def settle(turn: Turn) -> None:
     before = None
     while turn.session is not before:
         before = turn.session
-        for step in before.steps:
-            _cancel_if_futile(turn, turn.session.step(step.uid))
+        for position in range(len(before.steps)):
+            _cancel_if_futile(turn, turn.session.steps[position])
         interruptions.proceed(turn)
     for step in turn.session.steps:
         if step.kind is Kind.MONITORING:
