@@ -2,6 +2,7 @@
 
 import argparse
 import gc
+import math
 import multiprocessing
 import os
 import sys
@@ -47,7 +48,7 @@ def replay(seed: int) -> int:
     return 0
 
 
-def soak(sessions: int, first_seed: int, jobs: int) -> int:
+def soak(sessions: int, first_seed: int, jobs: int, limit_s: float) -> int:
     batches = -(-sessions // _SESSIONS_PER_BATCH)
     seeds = range(first_seed, first_seed + batches * _SEEDS_PER_BATCH, _SEEDS_PER_BATCH)
     work = partial(run_batch, sessions=-(-sessions // batches))
@@ -61,6 +62,8 @@ def soak(sessions: int, first_seed: int, jobs: int) -> int:
             for failure in failures:
                 print(failure, flush=True)
             print(f"{counts['sessions']:,} sessions, {failed} violations", file=sys.stderr)
+            if time.monotonic() - started_at > limit_s:
+                break
     for what, number in sorted(counts.items()):
         print(f"{number:>10,}  {what}")
     spent, taken_s = os.times(), time.monotonic() - started_at
@@ -78,13 +81,14 @@ def main() -> int:
     parser.add_argument("--sessions", type=int, default=100_000)
     parser.add_argument("--first-seed", type=int, default=0)
     parser.add_argument("--jobs", type=int, default=os.cpu_count() or 1)
+    parser.add_argument("--minutes", type=float, default=math.inf, help="stop early after these")
     parser.add_argument("--replay", type=int, metavar="SEED", help="print one run's trace")
     given = parser.parse_args()
     if given.sessions < 1 or given.jobs < 1:
         parser.error("--sessions and --jobs must be at least 1")
     if given.replay is not None:
         return replay(given.replay)
-    return soak(given.sessions, given.first_seed, given.jobs)
+    return soak(given.sessions, given.first_seed, given.jobs, 60 * given.minutes)
 
 
 if __name__ == "__main__":

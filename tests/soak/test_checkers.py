@@ -104,9 +104,9 @@ def continue_despite_a_missing_record(patch):
     patch.setattr(delivery, "remainder", credulous)
 
 
-@breaks("rule 3", "has had", mishaps=0.6)
-def let_an_overdose_be_overridden(patch):
-    patch.setattr(opening, "_OVERDOSING", ())
+@breaks("rule 3", "has had", mishaps=0.3)
+def offer_the_tms_instruction_unchecked(patch):
+    patch.setattr(opening, "_mismatches", lambda *_: ())
 
 
 @breaks("rule 4", "delivered nothing")
@@ -120,7 +120,7 @@ def report_nothing_delivered_for_want_of_a_record(patch):
     patch.setattr(rollup, "_delivery", silent)
 
 
-@breaks("rule 5", "already moved")
+@breaks("rule 5", "already moved", mishaps=0.4)
 def repeat_an_adjustment_without_new_images(patch):
     patch.setattr(decisions, "_to_repeat", lambda session, step: [step])
     patch.setattr(positioning, "_carrier", lambda *_: None)
