@@ -3,6 +3,7 @@
 import dataclasses
 import re
 import struct
+from functools import lru_cache
 
 from protocols.net._errors import ProtocolViolation
 from protocols.net._values import Command, Response
@@ -202,6 +203,7 @@ def _text(element: int, text: str, padding: bytes = b" ") -> bytes:
     return _HEADER.pack(0, element, len(value)) + value
 
 
+@lru_cache(maxsize=512)
 def _uid(element: int, uid: str) -> bytes:
     return _text(element, uid, b"\0") if uid else b""
 

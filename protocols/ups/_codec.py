@@ -1,7 +1,7 @@
 """Data sets to and from implicit and explicit VR little endian (PS3.5 section 7).
 
 pydicom takes about a millisecond over a beam event, so the few rules needed are here. Messages
-repeat themselves, so small sequence items are decoded once and then shared.
+repeat themselves, so small sequence items are decoded once, and short elements encoded once.
 """
 
 import re
@@ -32,6 +32,7 @@ _ITEM, _ITEM_END, _SEQUENCE_END = 0xE000, 0xE00D, 0xE0DD  # elements of group FF
 _UNDEFINED = 0xFFFFFFFF
 _ITEM_TAG = b"\xfe\xff\x00\xe0"
 _MAX_SHARED_BYTES = 1024
+_MAX_SHARED_VALUE = 64
 _MISPRINTED_SEQUENCES = (0x00404003, 0x0040EEE8)  # IPDW tables 3.103 and 3.108
 
 _LONG_VRS = frozenset(
@@ -176,28 +177,36 @@ def _read_text(raw: bytes, vr: str, character_set: str) -> str:
 def encode(elements: Mapping[int, Element], explicit: bool, codec: str) -> bytes:
     """Encode one level of a data set. Raises UnicodeEncodeError if `codec` is too narrow."""
     parts = []
-    for tag in sorted(elements):
-        vr, value = elements[tag]
-        if vr == "SQ":
-            value = b"".join([item._as_item(explicit, codec) for item in value])
-        elif vr in TEXT_VRS:
-            value = value.encode(codec, "replace" if codec == "utf-8" else "strict")
-            if len(value) % 2:
-                value += b"\0" if vr == "UI" else b" "
-        group, number, length = tag >> 16, tag & 0xFFFF, len(value)
-        if not explicit:
-            if vr == "SQ" and VRS.get(tag) != "SQ":  # only this tells a reader that it is one
-                length = _UNDEFINED
-                value += _PLAIN.pack(0xFFFE, _SEQUENCE_END, 0)
-            parts.append(_PLAIN.pack(group, number, length))
-        elif vr in _LONG_VRS:
-            parts.append(_LONG.pack(group, number, vr.encode(), length))
-        elif length <= 0xFFFF:
-            parts.append(_SHORT.pack(group, number, vr.encode(), length))
-        else:  # PS3.5 6.2.2
-            parts.append(_LONG.pack(group, number, b"UN", length))
-        parts.append(value)
+    for tag, (vr, value) in sorted(elements.items()):
+        if vr == "SQ" and value:
+            items = b"".join([item._as_item(explicit, codec) for item in value])
+            parts.append(_element(tag, vr, items, explicit, codec))
+        elif len(value) <= _MAX_SHARED_VALUE:
+            parts.append(_element_shared(tag, vr, value or b"", explicit, codec))
+        else:
+            parts.append(_element(tag, vr, value, explicit, codec))
     return b"".join(parts)
+
+
+def _element(tag: int, vr: str, value: str | bytes, explicit: bool, codec: str) -> bytes:
+    if isinstance(value, str):
+        value = value.encode(codec, "replace" if codec == "utf-8" else "strict")
+        if len(value) % 2:
+            value += b"\0" if vr == "UI" else b" "
+    group, number, length = tag >> 16, tag & 0xFFFF, len(value)
+    if not explicit:
+        if vr == "SQ" and VRS.get(tag) != "SQ":  # only this tells a reader that it is one
+            ending = _PLAIN.pack(0xFFFE, _SEQUENCE_END, 0)
+            return _PLAIN.pack(group, number, _UNDEFINED) + value + ending
+        return _PLAIN.pack(group, number, length) + value
+    if vr in _LONG_VRS:
+        return _LONG.pack(group, number, vr.encode(), length) + value
+    if length <= 0xFFFF:
+        return _SHORT.pack(group, number, vr.encode(), length) + value
+    return _LONG.pack(group, number, b"UN", length) + value  # PS3.5 6.2.2
+
+
+_element_shared = lru_cache(maxsize=2048)(_element)
 
 
 def frame_item(body: bytes) -> bytes:

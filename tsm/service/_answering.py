@@ -2,8 +2,6 @@
 
 import time
 
-import anyio
-
 from protocols.dpdw import BeamState
 from protocols.net import Refused, Response
 from protocols.ups import Status
@@ -59,7 +57,7 @@ class BeamRelay:
                 await self._activate(receipt)
             else:
                 receipt = runner.submit(request, despite_disk=True)
-                await _gather(receipt, _OFF_PATIENCE_S, whatever_happens=True)
+                await _gather(receipt, time.monotonic() + _OFF_PATIENCE_S, whatever_happens=True)
             return _status(receipt)
         finally:
             taken_s = time.monotonic() - received_at
@@ -70,7 +68,7 @@ class BeamRelay:
                 runner.audit(TSM, "budget missed", request.uid, detail)
 
     async def _activate(self, receipt: Receipt) -> None:
-        if fault := await _gather(receipt, self._timeout_s):
+        if fault := await _gather(receipt, time.monotonic() + self._timeout_s):
             raise Refused(Status.PROCESSING_FAILURE, fault)
 
     async def _confirm(
@@ -85,14 +83,14 @@ class BeamRelay:
         if receipt.confirm is None:
             refused = receipt.answer is not None
             fault = await _gather(
-                receipt, deadline - time.monotonic() if refused else self._timeout_s
+                receipt, deadline if refused else time.monotonic() + self._timeout_s
             )
             if fault and not refused:
                 raise Refused(Status.PROCESSING_FAILURE, fault)
             return False
         for ack in receipt.acks:
             ack.expires_at = deadline
-        fault = await _gather(receipt, deadline - time.monotonic())
+        fault = await _gather(receipt, deadline)
         late = time.monotonic() >= deadline
         fault = fault or ("The TSM could not answer in time" if late else "")
         ended = inputs.RelayEnded(request.who, request.uid, receipt.confirm.ask, fault)
@@ -100,21 +98,16 @@ class BeamRelay:
         return late
 
 
-async def _gather(receipt: Receipt, timeout_s: float, *, whatever_happens: bool = False) -> str:
+async def _gather(receipt: Receipt, deadline: float, *, whatever_happens: bool = False) -> str:
     """Wait for the disk and the acknowledgements, and say what went wrong, if anything did."""
-    batch = receipt.batch
-    with anyio.move_on_after(timeout_s):
-        if batch:
-            await batch.done.wait()
-            if batch.fault and not whatever_happens:
-                return _DISK_FAULT
-        for ack in receipt.acks:
-            if not ack.done.is_set():
-                await ack.done.wait()
-            if ack.fault and not whatever_happens:
-                return f"Monitor {ack.device} {ack.fault}"
-        return ""
-    if batch and not batch.done.is_set():
-        return "The journal was not written in time"
-    silent = [ack.device for ack in receipt.acks if not ack.done.is_set()]
-    return f"Monitor {silent[0]} did not acknowledge in time" if silent else "Out of time"
+    if batch := receipt.batch:
+        if not await batch.done.wait(deadline):
+            return "The journal was not written in time"
+        if batch.fault and not whatever_happens:
+            return _DISK_FAULT
+    for ack in receipt.acks:
+        if not await ack.done.wait(deadline):
+            return f"Monitor {ack.device} did not acknowledge in time"
+        if ack.fault and not whatever_happens:
+            return f"Monitor {ack.device} {ack.fault}"
+    return ""

@@ -1,5 +1,6 @@
 """The kept association to one device: its events in order, and the watch on its health."""
 
+import asyncio
 import time
 from collections import deque
 from collections.abc import AsyncIterator, Callable
@@ -22,7 +23,7 @@ from protocols.net import (
 )
 from protocols.ups import EVENT, GLOBAL_UID, Event, EventSender, ScpStatus
 from tsm.service._errors import unquoted
-from tsm.service._tasks import Bell, background
+from tsm.service._tasks import Bell, Latch, background
 
 log = structlog.get_logger()
 
@@ -38,7 +39,7 @@ class Ack:
 
     def __init__(self, device: str) -> None:
         self.device = device
-        self.done = anyio.Event()
+        self.done = Latch()
         self.fault = ""
         self.expires_at: float | None = None
         """After this `time.monotonic()` it is better left unsent."""
@@ -80,7 +81,7 @@ class Channel:
         self._queue: deque[Outgoing] = deque()
         self._bell = Bell()
         self._retry_bell = Bell()
-        self._turn = anyio.Lock(fast_acquire=True)
+        self._turn = asyncio.Lock()
         self._greeting: ScpStatus | None = None
         self._answered_at = 0.0
         self.link = self._sender.link
@@ -123,7 +124,8 @@ class Channel:
     async def _deliver(self, outgoing: Outgoing) -> bool:
         """Tell whether the device answered, if only to refuse."""
         ack = outgoing.ack
-        timeout_s = min(self._timeout_s, _LONGEST_HOLD_S) if ack else self._timeout_s
+        budget_s = ack.expires_at - time.monotonic() if ack and ack.expires_at else 0
+        timeout_s = max(min(self._timeout_s, _LONGEST_HOLD_S), budget_s) if ack else self._timeout_s
         for last_try in (False, True):
             if ack and ack.expires_at and time.monotonic() > ack.expires_at:
                 ack.end("is busy")

@@ -4,6 +4,7 @@ No lock is held. An input is applied at once to `head`, the newest state, and wh
 waits for the disk. `state` is what the journal holds, and all that queries and views see.
 """
 
+import asyncio
 import re
 from collections import deque
 from collections.abc import Callable, Iterator
@@ -19,7 +20,7 @@ from tsm.service._channel import Ack, Channel, Outgoing
 from tsm.service._errors import Unavailable, unquoted
 from tsm.service._outbox import Entry, Outbox
 from tsm.service._schema import Row
-from tsm.service._tasks import Changes, now
+from tsm.service._tasks import Changes, Latch, now
 from tsm.service._writer import Writer
 from tsm.session import inputs
 from tsm.session.effects import (
@@ -53,7 +54,7 @@ _ALARMING = frozenset({"beam-on refused", "budget missed", "flagged", "interrupt
 class Batch:
     """The changes that go to disk together, and the effects that wait for them."""
 
-    done: anyio.Event = field(default_factory=anyio.Event)
+    done: Latch = field(default_factory=Latch)
     fault: str = ""
     state: RoomState | None = None
     audits: list[Audit] = field(default_factory=list)
@@ -140,6 +141,8 @@ class RoomRunner:
             isinstance(effect, Audit | FinalReport | Forward) for effect in effects
         )
         self.head = state
+        if not to_write and not effects:
+            return Receipt(self._queued or self._writing)
         if to_write:
             self._queued = self._queued or Batch()
             self._writer.enlist(self, at_once=at_once)
@@ -212,7 +215,7 @@ class RoomRunner:
         self._changes.publish(self.room.station)
         for entry in batch.audits:
             if entry.action not in _ROUTINE:
-                self._log(entry)
+                asyncio.get_running_loop().call_soon(self._log, entry)  # after the events
 
     def failed(self, cause: str) -> None:
         batches = [batch for batch in (self._writing, self._queued) if batch]

@@ -3,6 +3,7 @@
 import json
 from collections.abc import Iterator, Mapping
 from dataclasses import fields, replace
+from operator import attrgetter, is_
 
 from pydantic import TypeAdapter
 
@@ -20,7 +21,7 @@ _REPORT = TypeAdapter(FinalReport)
 _FORWARD = TypeAdapter(Forward)
 
 _APART = {"steps", "gate"}
-_HEADER_FIELDS = tuple(field.name for field in fields(Session) if field.name not in _APART)
+_header_of = attrgetter(*(field.name for field in fields(Session) if field.name not in _APART))
 
 
 def state_rows(station: str, old: RoomState, new: RoomState) -> Iterator[Row]:
@@ -45,7 +46,7 @@ def _session_rows(station: str, old: Session | None, new: Session) -> Iterator[R
                 yield Write.PART, uid, str(step.number), _STEP.dump_json(step).decode()
         if old is None or len(new.steps) != len(old.steps):
             yield Write.PART, uid, "order", json.dumps([step.number for step in new.steps])
-    if old and all(getattr(old, name) is getattr(new, name) for name in _HEADER_FIELDS):
+    if old and all(map(is_, _header_of(old), _header_of(new))):
         return
     yield Write.PART, uid, "session", _SESSION.dump_json(new, exclude=_APART).decode()
     if old is None or new.phase is not old.phase or new.notices is not old.notices:

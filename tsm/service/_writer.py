@@ -5,13 +5,12 @@ from collections.abc import Callable, Iterable
 from contextlib import suppress
 from typing import Protocol
 
-import anyio
 import structlog
 
 from tsm.service._errors import Unavailable
 from tsm.service._journal import Journal
 from tsm.service._schema import Row
-from tsm.service._tasks import Bell
+from tsm.service._tasks import Bell, Latch
 
 log = structlog.get_logger()
 
@@ -33,7 +32,7 @@ class _Rows:
     def __init__(self, rows: list[Row]) -> None:
         self.rows = rows
         self.cause = ""
-        self.done = anyio.Event()
+        self.done = Latch()
 
     def take(self) -> list[Row]:
         return self.rows

@@ -2,7 +2,6 @@
 
 import hashlib
 from collections.abc import Iterable
-from dataclasses import replace
 from datetime import datetime
 from typing import Any
 
@@ -25,6 +24,7 @@ from protocols.ups import (
     events_between,
 )
 from tsm.session import order
+from tsm.session.copying import changed
 from tsm.session.effects import Audit, Effect, Notify
 from tsm.session.room import Room
 from tsm.session.state import TREATING, Notice, RoomState, Session, Step
@@ -73,14 +73,14 @@ class Turn:
         return step
 
     def change(self, **fields: Any) -> None:
-        self.sessions[self._focus] = replace(self.sessions[self._focus], **fields)
+        self.sessions[self._focus] = changed(self.sessions[self._focus], **fields)
 
     def revise(self, **fields: Any) -> None:
         """Change something on which an operator's decision may rest."""
         self.change(revision=self.session.revision + 1, **fields)
 
     def change_gate(self, **fields: Any) -> None:
-        self.change(gate=replace(self.session.gate, **fields))
+        self.change(gate=changed(self.session.gate, **fields))
 
     def audit(self, action: str, step: Step | None = None, detail: str = "", who: str = "") -> None:
         uid = step.uid if step else ""
@@ -157,7 +157,7 @@ class Turn:
         return step
 
     def amend(self, step: Step, **fields: Any) -> Step:
-        return self.put(replace(self.session.step(step.uid), **fields))
+        return self.put(changed(self.session.step(step.uid), **fields))
 
     def add_inputs(self, step: Step, refs: Iterable[InstanceRef]) -> Step:
         known = {ref.sop_instance_uid for ref in step.item.inputs}
@@ -175,7 +175,7 @@ class Turn:
             item = item.amended(changes(progress=Progress(0)), self.now)
         item = item.forced(State.CANCELED, self.now, cancellation=why)
         self.audit("step cancelled", step, f"{item.label}: {why.reason}", TSM)
-        ended = replace(step, item=item, taken_away=step.is_running, note=why.reason, **fields)
+        ended = changed(step, item=item, taken_away=step.is_running, note=why.reason, **fields)
         if step.item.ready and step.device not in self.audience(step):
             self.tell_state(ended)
         return self.put(ended, report_progress=False)
