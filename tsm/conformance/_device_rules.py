@@ -70,6 +70,24 @@ class Session(Performance):
         return self.stored if self.role is Role.PPAS else self.registrations
 
     @property
+    def recorded_beams(self) -> dict[str, bool]:
+        """By beam number, whether the records show radiation, or fail to rule it out."""
+        found: dict[str, bool] = {}
+        sequence = f"TreatmentSession{'Ion' if self.plan.is_ion else ''}BeamSequence"
+        for beam in (item for each in self.records for item in each.items(sequence)):
+            number, dose = (
+                beam.text("ReferencedBeamNumber"),
+                beam.number("DeliveredPrimaryMeterset"),
+            )
+            found[number] = found.get(number, False) or dose != 0
+        return found
+
+    @property
+    def began(self) -> bool | None:
+        """A hold may come between a grant and the beam."""
+        return any(self.recorded_beams.values()) or None
+
+    @property
     def beam_signals(self) -> list[Message]:
         return [each for each in self.messages if each.signal("BEAM_STATE")]
 
@@ -409,22 +427,10 @@ def _(e: Session) -> Iterator[Seen]:
         yield Seen(not early, "ON before READY" if early else "ON after READY")
 
 
-def _recorded_beams(e: Session) -> dict[str, bool]:
-    """By beam number, whether the records show radiation."""
-    found: dict[str, bool] = {}
-    sequence = (
-        "TreatmentSessionIonBeamSequence" if e.plan.is_ion else "TreatmentSessionBeamSequence"
-    )
-    for beam in (item for each in e.records for item in each.items(sequence)):
-        number = beam.text("ReferencedBeamNumber")
-        found[number] = found.get(number, False) or beam.number("DeliveredPrimaryMeterset") != 0
-    return found
-
-
 @GATE.rule("granted", "the record's beams", "radiation only after ON was answered 0000")
 def _(e: Session) -> Iterator[Seen]:
     granted = {str(beam_number(each)[0]) for each in e.grants}
-    for beam, radiated in _recorded_beams(e).items():
+    for beam, radiated in e.recorded_beams.items():
         fits = beam in granted or not radiated
         yield Seen(fits, "granted" if fits else f"beam {beam} was treated without a grant")
 
@@ -449,7 +455,7 @@ def _(e: Session) -> Iterator[Seen]:
 
 @RECORD.rule("beams", "the record's beams", "every beam that was granted ON")
 def _(e: Session) -> Iterator[Seen]:
-    recorded = _recorded_beams(e)
+    recorded = e.recorded_beams
     for beam in (str(beam_number(each)[0]) for each in (e.grants if e.records and e.end else ())):
         yield Seen(beam in recorded, listed(recorded) or "none", f"beam {beam}")
 

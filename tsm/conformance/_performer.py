@@ -45,6 +45,12 @@ BEAM_IN_PROGRESS = f"{PERFORMED}>PerformedProcessingParametersSequence"
 _ENDED = f"{PERFORMED}>PerformedProcedureStepEndDateTime"
 _WATCH_ACTIONS = ("2", "3", "4", "5")
 _STATION_MEANING = "Performed Station Name"
+_FINAL_PERCENTS: dict[tuple[State, bool | None], tuple[str, Callable[[float], bool]]] = {
+    **{(State.COMPLETED, began): ("100", lambda p: p == 100) for began in (True, False, None)},
+    (State.CANCELED, True): ("above 0 and below 100", lambda p: 0 < p < 100),
+    (State.CANCELED, False): ("0", lambda p: p == 0),
+    (State.CANCELED, None): ("below 100", lambda p: 0 <= p < 100),
+}
 
 
 @dataclass(kw_only=True)
@@ -133,6 +139,11 @@ class Performance:
         """The stored objects that the final update has to list."""
         return self.records
 
+    @property
+    def began(self) -> bool | None:
+        """Whether there was radiation. None if the step has none to give."""
+        return self.must_yield
+
     def in_order(self, first: Message, second: Message) -> bool:
         return self.messages.index(first) < self.messages.index(second)
 
@@ -202,7 +213,7 @@ def final_update(rules: Rules[P], performed_note: str = "") -> Rules[P]:
         if e.final_update:
             percent = e.final_update.percent
             actual = shown(values(e.final_update.content, PERCENT)[0])
-            words, fits = _final_percent(e)
+            words, fits = _FINAL_PERCENTS[e.ending, e.began]
             yield Seen(percent is not None and fits(percent), actual, words)
 
     def says_what_was_done(e: P) -> object:
@@ -227,14 +238,6 @@ def final_update(rules: Rules[P], performed_note: str = "") -> Rules[P]:
 
     _outputs(rules)
     return rules
-
-
-def _final_percent(e: Performance) -> tuple[str, Callable[[float], bool]]:
-    if e.ending is State.COMPLETED:
-        return "100", lambda percent: percent == 100
-    if e.must_yield:
-        return "above 0 and below 100", lambda percent: 0 < percent < 100
-    return "0", lambda percent: percent == 0
 
 
 def _performed_attributes() -> Iterator[tuple[str, str, Want[Any]]]:

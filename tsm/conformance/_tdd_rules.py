@@ -57,8 +57,13 @@ class Treatment(Performance):
 
     @property
     def static_moves(self) -> list[Message]:
-        dynamic = self.dynamic_moves
-        own = [each for each in self.sent(Command.C_MOVE) if each not in dynamic]
+        """Reading back the step's own outputs, as a session manager does, is not RO-59."""
+        dynamic, outputs = self.dynamic_moves, {m.text("SOPInstanceUID") for m in self.stored}
+        own = [
+            each
+            for each in self.sent(Command.C_MOVE)
+            if each not in dynamic and not outputs.issuperset(performer.asked_for(each))
+        ]
         return [*self.earlier_moves, *own]
 
 
