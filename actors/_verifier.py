@@ -57,6 +57,7 @@ class MachineParameterVerifier:
         data_dir: Path | None = None,
         callers: Collection[str] | None = None,
         tls: ssl.SSLContext | None = None,
+        private_sop_classes: Collection[str] = (),
         limits: Limits = DEFAULT_LIMITS,
         tap: Tap | None = None,
     ) -> None:
@@ -66,6 +67,7 @@ class MachineParameterVerifier:
         self._data_dir = data_dir
         self._callers = callers
         self._tls = tls
+        self._plan_classes = (RTPlanStorage, RTIonPlanStorage, *private_sop_classes)
         self._limits = limits
         self._tap = tap
         self._history: deque[Outcome] = deque(maxlen=_HISTORY_LENGTH)
@@ -85,7 +87,7 @@ class MachineParameterVerifier:
             home = self._data_dir or Path(stack.enter_context(tempfile.TemporaryDirectory()))
             self._plans = await to_thread.run_sync(Folder, home / "plans")
             self._trail = home / "verifications.jsonl"
-            store = StoreProvider(self._plans, sop_classes=(RTPlanStorage, RTIonPlanStorage))
+            store = StoreProvider(self._plans, sop_classes=self._plan_classes)
             peer = self.peer
             server = await stack.enter_async_context(
                 serve(

@@ -197,12 +197,15 @@ def _recorded(beam: Item, accessory: _Accessory) -> Content:
 
 
 def _override(override: Override, is_ion: bool) -> Content:
-    if override.attribute not in keyword_dict:
-        raise ValueError(f"{override.attribute!r} is not the keyword of a DICOM attribute")
+    """A verifier may name a private attribute, or none. That must not cost the record."""
+    tag = keyword_dict.get(override.attribute) if override.attribute else None
+    reason = override.reason
+    if override.attribute and tag is None:
+        reason = f"{override.attribute}: {reason}"
     content: Content = {
-        "OverrideParameterPointer": keyword_dict[override.attribute],
+        "OverrideParameterPointer": tag,
         "OperatorsName": fitted("OperatorsName", override.operator),
-        "OverrideReason": fitted("OverrideReason", override.reason),
+        "OverrideReason": fitted("OverrideReason", reason),
     }
     if is_ion:
         content["ParameterSequencePointer"] = keyword_dict["IonControlPointDeliverySequence"]

@@ -8,6 +8,9 @@ from protocols.rt._account import account, beam_number, records_of_fraction
 from protocols.rt._instructions import amount, faults, group_of
 from protocols.rt._values import Instruction, Plan, Record
 
+# Safety rule 3: no reason makes it right to deliver a beam past its planned meterset.
+_OVERDOSING = ("ContinuationStartMeterset", "ContinuationEndMeterset")
+
 
 @dataclass(frozen=True, slots=True)
 class Mismatch:
@@ -108,7 +111,7 @@ def _instruction_mismatches(
     continuation: bool | None,
 ) -> Iterator[Mismatch]:
     unfit = faults(plan, instruction)
-    yield from (Mismatch(attribute, message) for attribute, message in unfit)
+    yield from (Mismatch(key, message, key not in _OVERDOSING) for key, message in unfit)
     group = group_of(plan, instruction)
     if group is None or instruction.fraction is None:
         return
@@ -146,7 +149,7 @@ def _instruction_mismatches(
                 f"beam {shown.beam} would start at {amount(given.delivered)} {shown.unit}, "
                 f"but the records show {amount(shown.delivered)} already delivered"
             )
-            yield Mismatch("ContinuationStartMeterset", message)
+            yield Mismatch("ContinuationStartMeterset", message, overridable=False)
 
 
 def check_record(

@@ -1,5 +1,6 @@
 """The control points of a record: the plan's, as far as a span reached (PS3.3 C.8.8.21.2)."""
 
+from collections import Counter
 from datetime import datetime
 from itertools import accumulate, pairwise
 
@@ -104,7 +105,12 @@ def _machine(points: list[Item], keywords: tuple[str, ...]) -> Content:
     for point in points:
         content |= copied(point, *keywords)
     for sequence, (key, *values) in _SETTINGS.items():
-        devices = {item.text(key): item for point in points for item in point.items(sequence)}
+        devices = {}
+        for point in points:
+            seen: Counter[str] = Counter()  # Two layers of leaves may share one type.
+            for item in point.items(sequence):
+                seen[item.text(key)] += 1
+                devices[item.text(key), seen[item.text(key)]] = item
         if devices:
             content[sequence] = [copied(item, key, *values) for item in devices.values()]
     return content

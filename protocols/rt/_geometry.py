@@ -24,6 +24,7 @@ _POSITIONS = {
     "HFDL": (_HEAD, -_LEFT),
     "FFDR": (-_HEAD, _LEFT),
     "FFDL": (-_HEAD, -_LEFT),
+    "SITTING": (-_POSTERIOR, _HEAD),  # C.8.8.25.6.3: at 0 degrees a chair faces the gantry.
 }
 _NEGLIGIBLE = 1e-6
 """In mm or degrees: above what arithmetic and decimal strings lose, far below any couch's step."""

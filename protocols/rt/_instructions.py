@@ -146,8 +146,19 @@ def spans_to_deliver(plan: Plan, instruction: Instruction) -> tuple[Span, ...]:
         raise ValueError("the instruction does not identify one fraction group of the plan")
     spans: dict[int, Span] = {}
     for task in instruction.tasks:
-        if task.continuation and task.start_meterset is None:
-            raise ValueError(f"the continuation of beam {task.beam} has no start meterset")
         if (beam := group.beam(task.beam)) and task.beam not in instruction.omitted:
+            _check_start(task, beam)
             spans.setdefault(task.beam, Span(task.beam, *bounds(task, beam)))
     return tuple(spans.values())
+
+
+def _check_start(task: BeamTask, beam: Beam) -> None:
+    """To begin at zero in doubt could deliver part of the beam twice."""
+    start, name = task.start_meterset, f"beam {task.beam}"
+    if not task.continuation:
+        if start:
+            raise ValueError(f"{name} has a start meterset but is not a CONTINUATION")
+    elif start is None:
+        raise ValueError(f"the continuation of {name} has no start meterset")
+    elif task.unit not in ("", beam.unit):
+        raise ValueError(f"{name} is planned in {beam.unit} but continued in {task.unit}")

@@ -10,7 +10,10 @@ from protocols._values import InstanceRef, Patient
 
 Point = tuple[float, float, float]
 
-PLAN_CLASSES = frozenset({uid.RTPlanStorage, uid.RTIonPlanStorage})
+# Varian's private classes for Halcyon and Ethos hold the attributes of the standard ones.
+_VARIAN_PLAN, _VARIAN_RECORD = "1.2.246.352.70.1.70", "1.2.246.352.70.1.71"
+
+PLAN_CLASSES = frozenset({uid.RTPlanStorage, uid.RTIonPlanStorage, _VARIAN_PLAN})
 INSTRUCTION_CLASSES = frozenset(
     {
         uid.RTBeamsDeliveryInstructionStorage,
@@ -23,6 +26,7 @@ RECORD_CLASSES = frozenset(
         uid.RTBeamsTreatmentRecordStorage,
         uid.RTIonBeamsTreatmentRecordStorage,
         uid.RTBrachyTreatmentRecordStorage,
+        _VARIAN_RECORD,
     }
 )
 IMAGE_CLASSES = frozenset({uid.CTImageStorage, uid.RTImageStorage})

@@ -22,9 +22,11 @@ from protocols.net import (
     Response,
     Tap,
 )
+from protocols.rt import is_plan
 from protocols.ups import Attributes, MalformedData
 from protocols.verification._messages import as_attributes, as_tree, decode_result, decode_verdict
 from protocols.verification._model import (
+    CONVENTIONAL,
     EVENT_DONE,
     EVENT_PENDING,
     GENERAL_SEQUENCE,
@@ -94,10 +96,9 @@ class VerificationClient:
         limits: Limits = DEFAULT_LIMITS,
         tap: Tap | None = None,
     ) -> None:
-        classes = {plan_class: sop_class for sop_class, plan_class in PLAN_CLASSES.items()}
-        if plan.sop_class_uid not in classes:
+        if not is_plan(plan):
             raise NotSupported(f"{peer} can verify only an RT Plan or an RT Ion Plan")
-        self._sop_class = classes[plan.sop_class_uid]
+        self._sop_class = ION if plan.sop_class_uid == PLAN_CLASSES[ION] else CONVENTIONAL
         self._uid = new_uid()
         self._limits = limits
         self._events = _Events(self._uid, limits)

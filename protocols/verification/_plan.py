@@ -3,6 +3,7 @@
 import math
 import struct
 import zlib
+from collections import Counter
 from collections.abc import Mapping
 from dataclasses import dataclass
 from pathlib import Path
@@ -14,10 +15,11 @@ from pydicom.uid import (
     DeflatedExplicitVRLittleEndian,
     ExplicitVRBigEndian,
     RTIonPlanStorage,
-    RTPlanStorage,
 )
 
+from protocols import InstanceRef
 from protocols.net import EXPLICIT_VR, IMPLICIT_VR
+from protocols.rt import is_plan
 from protocols.ups import Attributes
 from protocols.verification._model import Status
 
@@ -89,7 +91,7 @@ class ReferencePlan:
         """Read the file. Blocks; raises ValueError or OSError."""
         self._plan = _read(path)
         self.sop_class_uid = self._plan.text("SOPClassUID")
-        if self.sop_class_uid not in (RTPlanStorage, RTIonPlanStorage):
+        if not is_plan(InstanceRef(self.sop_class_uid, "")):
             raise ValueError(f"{path} is not an RT Plan or an RT Ion Plan")
         self.uid = self._plan.text("SOPInstanceUID")
         self.patient_id = self._plan.text("PatientID")
@@ -141,6 +143,9 @@ class ReferencePlan:
         points = self._points(item)
         if not 0 <= index < len(points):
             raise NotInPlan(Status.INVALID_VALUE, f"Beam {beam} has no control point {index}")
+        if item.text("EnhancedRTBeamLimitingDeviceDefinitionFlag") == "YES":
+            message = f"Beam {beam} has enhanced beam limiting devices, which cannot be verified"
+            raise NotInPlan(Status.DEVICE_NOT_SUPPORTED, message)
         setups = _numbered(self._plan, "PatientSetupSequence", "PatientSetupNumber")
         tables = _numbered(
             self._plan, f"{self._prefix}ToleranceTableSequence", "ToleranceTableNumber"
@@ -190,12 +195,15 @@ def _referenced(items: Mapping[int, Attributes], beam: Attributes, keyword: str)
 def _in_force(points: tuple[Attributes, ...]) -> Attributes:
     """A control point repeats only what changes, device by device (PS3.3 C.8.8.14.5)."""
     merged = Attributes()
-    devices: dict[str, dict[int | str, Attributes]] = {sequence: {} for sequence in SETTINGS_KEYS}
+    devices: dict[str, dict[object, Attributes]] = {sequence: {} for sequence in SETTINGS_KEYS}
     for point in points:
         merged = merged.merged(_valued(point))
         for sequence, keyword in SETTINGS_KEYS.items():
+            seen: Counter[int | str] = Counter()  # Two layers of leaves may share one type.
             for item in point.items(sequence):
-                key = identity(item, keyword)
+                name = identity(item, keyword)
+                seen[name] += 1
+                key = name, seen[name]
                 devices[sequence][key] = devices[sequence].get(key, item).merged(_valued(item))
     # Table positions that start empty are relative from then on (PS3.3 C.8.8.14.6).
     relative = [keyword for keyword in _TABLE_POSITIONS if not points[0].has_value(keyword)]

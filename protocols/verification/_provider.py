@@ -4,6 +4,7 @@ from collections.abc import Awaitable, Callable, Iterable
 from dataclasses import dataclass, field
 from functools import partial
 from pathlib import Path
+from traceback import format_exc
 
 import anyio
 import structlog
@@ -17,6 +18,7 @@ from protocols.verification._model import (
     DEFAULT_TOLERANCES,
     EVENT_DONE,
     EVENT_PENDING,
+    ION,
     PLAN_CLASSES,
     REQUEST_BEAM_VERIFICATION,
     Failure,
@@ -156,7 +158,7 @@ class VerificationProvider:
         except (OSError, ValueError) as error:
             log.warning("plan cannot be verified against", cause=str(error))
             raise Refused(Status.PLAN_NOT_FOUND, "The referenced plan is unreadable") from None
-        if (plan.sop_class_uid, plan.uid) != (sop_class_uid, uid):
+        if (plan.ion, plan.uid) != (sop_class_uid == PLAN_CLASSES[ION], uid):
             raise Refused(Status.INVALID_VALUE, "The plan is not of this SOP class's kind")
         if plan.patient_id != attributes.text("PatientID"):
             raise Refused(Status.INVALID_VALUE, "The plan is for another Patient ID")
@@ -197,7 +199,11 @@ class VerificationProvider:
             if self._record:
                 await self._record(outcome)
         except Exception:
-            log.exception("verification could not be recorded", machine=outcome.machine_ae)
+            log.error(
+                "verification could not be recorded",
+                exception=format_exc(),
+                machine=outcome.machine_ae,
+            )
             return False
         return True
 
@@ -206,7 +212,7 @@ async def _with_overrides(ask: AskOperator, beam: int, instance: Instance) -> In
     try:
         return instance.overridden(await ask(beam, instance.open_failures))
     except Exception:
-        log.exception("operator could not be asked", beam=beam)
+        log.error("operator could not be asked", exception=format_exc(), beam=beam)
         return instance
 
 

@@ -26,7 +26,6 @@ from tsm.session.turn import Turn, because
 Objects = Mapping[str, Plan | Instruction | Record | None]
 
 _MAX_LOCKED_SESSIONS = 20
-_OVERDOSING = ("ContinuationStartMeterset", "ContinuationEndMeterset")
 
 
 def route(room: Room, items: Sequence[Workitem]) -> list[str | None]:
@@ -215,7 +214,7 @@ def _mismatches(session: Session, treat: Step, treatment: Treatment) -> Iterator
     except Refused as refusal:
         yield Mismatch("ScheduledProcessingParametersSequence", refusal.comment)
     instruction = treatment.instruction
-    for mismatch in check_inputs(
+    yield from check_inputs(
         treat.item.patient,
         treat.plan,
         instruction,
@@ -223,10 +222,7 @@ def _mismatches(session: Session, treat: Step, treatment: Treatment) -> Iterator
         fraction=said.fraction if said else None,
         continuation=said.continuation if said else None,
         plan_label=said.plan_label if said else None,
-    ):
-        # Safety rule 3: no reason makes it right to instruct a beam past its planned meterset.
-        overdoses = mismatch.attribute in _OVERDOSING
-        yield replace(mismatch, overridable=False) if overdoses else mismatch
+    )
     for earlier in session.before(treat):
         if earlier.treatment and _tasks(earlier.treatment.instruction) & _tasks(instruction):
             message = f"{earlier.item.label} already treats these beams in this fraction"

@@ -10,6 +10,7 @@ import anyio
 from anyio import to_thread
 
 from protocols.dpdw import Kind, Role
+from protocols.storage import STORAGE_CLASSES
 from tsm.config import Config
 from tsm.config._model import Room
 from tsm.simulation._cast import AdapterSource, Cast, Directory, by_role, room_of
@@ -70,6 +71,9 @@ async def simulated_room(
             config = adjusted(config, settings)
             script = _fitted(script, room_of(config, station), strictly=scenario is not None)
         course = await to_thread.run_sync(prepare, script, plan, fraction_group, home)
+        if (plan_class := course.plans[0].ref.sop_class_uid) not in STORAGE_CLASSES:
+            private = {plan_class, *config.dicom.private_sop_classes}
+            config = adjusted(config, {"dicom": {"private_sop_classes": sorted(private)}})
         directory = Directory(config, station)
         simulated = directory.simulated(only, without)
         cast = Cast(script, course, directory, simulated, own, speed)

@@ -47,7 +47,10 @@ class Stage:
             try:
                 await self._start_archives(stack)
                 if verifies:
-                    verifier = MachineParameterVerifier(ask_operator=self.cast.override)
+                    verifier = MachineParameterVerifier(
+                        ask_operator=self.cast.override,
+                        private_sop_classes=self.config.dicom.private_sop_classes,
+                    )
                     self.verifier = await stack.enter_async_context(verifier)
                 contexts = {
                     peer: partial(run_device, self.device_config(peer), *adapters)

@@ -196,7 +196,6 @@ def test_a_record_keeps_its_adaptation_and_overrides(like, tmp_path):
         ([], "at least one beam"),
         ([rt.Span(9, 0, 1)], "no beam 9"),
         ([rt.Span(1, 5, 1)], "cannot run from 5 to 1"),
-        ([rt.Span(1, 0, 1, overrides=(rt.Override("a", "b", "Nonsense"),))], "not the keyword"),
     ],
 )
 def test_a_record_of_the_impossible_is_refused(spans, cause):

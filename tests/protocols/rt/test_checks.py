@@ -108,7 +108,7 @@ def test_a_value_that_the_plan_leaves_empty_is_still_compared_between_step_and_i
 )
 def test_an_instruction_must_fit_its_plan(instruction, attribute):
     (mismatch,) = rt.check_inputs(PATIENT, PLAN, instruction)
-    assert (mismatch.attribute, mismatch.overridable) == (attribute, True)
+    assert (mismatch.attribute, mismatch.overridable) == (attribute, "Meterset" not in attribute)
 
 
 def test_a_continuation_may_not_start_past_the_beam():

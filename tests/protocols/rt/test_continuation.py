@@ -326,3 +326,15 @@ def test_nonsense_never_raises_and_never_instructs_past_the_plan(tasks, items, o
         for span in rt.spans_to_deliver(PLAN, following):
             assert 0 <= span.start_meterset < span.end_meterset
             assert span.end_meterset <= PLAN.group().beam(span.beam).meterset
+
+
+@pytest.mark.parametrize(
+    ("task", "cause"),
+    [
+        (rt.BeamTask(1, 3, False, 40, 100), "is not a CONTINUATION"),
+        (rt.BeamTask(1, 3, True, 0.4, 1, unit="MINUTE"), "continued in MINUTE"),
+    ],
+)
+def test_a_beam_is_not_begun_where_its_start_is_in_doubt(task, cause):
+    with pytest.raises(ValueError, match=cause):
+        rt.spans_to_deliver(plan_of(100), instruction_of(task))

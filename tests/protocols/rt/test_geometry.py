@@ -56,6 +56,9 @@ def correcting(position, translation=(0, 0, 0), turning=None, about=ISOCENTRE):
         ("HFP", POSTERIOR, CouchShift(vertical_mm=-5)),
         ("FFS", POSTERIOR, CouchShift(vertical_mm=5)),
         ("FFP", POSTERIOR, CouchShift(vertical_mm=-5)),
+        ("SITTING", HEAD, CouchShift(vertical_mm=-5)),
+        ("SITTING", POSTERIOR, CouchShift(longitudinal_mm=5)),
+        ("SITTING", LEFT, CouchShift(lateral_mm=5)),
         ("HFDR", LEFT, CouchShift(vertical_mm=-5)),
         ("HFDL", LEFT, CouchShift(vertical_mm=5)),
         ("HFDR", POSTERIOR, CouchShift(lateral_mm=-5)),
@@ -236,8 +239,8 @@ def test_a_patient_position_is_never_assumed():
     assert rt.read_shift(REGISTRATION, plan) == SHIFT
     with pytest.raises(rt.UnreadableObject, match="no single patient position"):
         rt.read_shift(edited(REGISTRATION, lambda r: drop(r, "PatientPosition")), plan)
-    with pytest.raises(rt.UnreadableObject, match="SITTING"):
-        rt.read_shift(REGISTRATION, replace(PLAN, patient_position="SITTING"))
+    with pytest.raises(rt.UnreadableObject, match="STANDING"):
+        rt.read_shift(REGISTRATION, replace(PLAN, patient_position="STANDING"))
 
 
 def test_the_real_registration_is_read_from_either_of_its_frames():

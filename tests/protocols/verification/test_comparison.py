@@ -14,6 +14,7 @@ from protocols.verification import AccessoryKind as Kind
 from protocols.verification._comparison import compare
 from protocols.verification._messages import as_attributes, as_tree
 from protocols.verification._plan import NotInPlan, ReferencePlan
+from tests.protocols.rt import vendors
 from tests.protocols.verification.plans import carbon_plan, photon_plan, saved
 from tests.support.environment import VENDOR_PLANS, vendor_file
 
@@ -282,3 +283,23 @@ def test_a_bad_plan_or_beam_is_one_clear_error(photon, tmp_path):
         (tmp_path / "bad.dcm").write_bytes(content)
         with pytest.raises(ValueError, match=r"bad\.dcm"):
             MachineParameters.from_plan(tmp_path / "bad.dcm", 1)
+
+
+@pytest.mark.parametrize("kind", [vendors.halcyon, vendors.two_layers_of_one_type])
+@pytest.mark.parametrize("layer", [2, 3])
+def test_each_layer_of_leaves_is_verified(tmp_path, kind, layer):
+    (path := tmp_path / "plan.dcm").write_bytes(vendors.plan_like(kind))
+    bench = Bench(path)
+    devices = list(bench.machine.limiters)
+    assert ([len(one.positions_mm) for one in devices], bench.failed()) == ([2, 2, 56, 58], [])
+    devices[layer] = replace(devices[layer], positions_mm=(0, *devices[layer].positions_mm[1:]))
+    (failure,) = bench.failures(limiters=tuple(devices))
+    assert (failure.selector.value_number, failure.selector.path[-1][1]) == (1, layer + 1)
+
+
+def test_leaves_that_the_service_cannot_carry_are_refused_and_not_passed_over(tmp_path):
+    plan = photon_plan()
+    plan.BeamSequence[0].EnhancedRTBeamLimitingDeviceDefinitionFlag = "YES"
+    with pytest.raises(NotInPlan, match="enhanced beam limiting devices") as refusal:
+        Bench(saved(tmp_path, plan))
+    assert refusal.value.status == 0xC225
