@@ -6,6 +6,7 @@ import inspect
 import math
 from abc import ABC
 from dataclasses import dataclass
+from datetime import datetime
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -39,6 +40,8 @@ class StepSummary:
     code: Code | None
     patient: Patient
     state: State
+    scheduled_start: datetime | None = None
+    fraction: int | None = None
 
     @property
     def kind(self) -> Kind:
@@ -142,7 +145,10 @@ class Adapter(ABC):
         """Clear the patient away."""
 
     async def wants(self, step: StepSummary) -> bool:
-        """Say whether to claim a step now. A device that polls a TMS selects its patient here."""
+        """Say whether to claim a step now. A device that polls a TMS selects its patient here.
+
+        Without this hook, such a device claims nothing while there are several sessions to choose.
+        """
         return True
 
     async def check(self, step: Step) -> None:

@@ -51,6 +51,13 @@ class DeliveryAdapter(Adapter):
 
     role = Role.TDD
 
+    async def override_mismatch(self, step: Step, mismatch: rt.Mismatch) -> rt.Override | None:
+        """Ask the therapist about inputs that disagree. An override goes in the record.
+
+        Only a machine that polls is asked, as there may be no session manager that has checked.
+        """
+        return None
+
     async def prepare(self, step: Step, beams: Sequence[TreatmentBeam]) -> None:
         """Load the plan, and return when the therapist starts the treatment."""
 
@@ -70,7 +77,7 @@ class DeliveryAdapter(Adapter):
         """Make sure that the beam is off, and return the meterset that it has reached.
 
         This follows every `beam_on`, however that ended, and is never cancelled. On a hold it is
-        also called at once, without waiting for `beam_on` to end, so it must bear repeating.
+        also called at once, and until `beam_on` has ended, so it must bear repeating.
         """
 
     async def adapt(self, beam: TreatmentBeam) -> str:
@@ -98,5 +105,8 @@ class DeliveryAdapter(Adapter):
         return None
 
     async def amend_record(self, record: bytes) -> bytes:
-        """Add to the treatment record, or replace it. If this fails, `record` is stored."""
+        """Add to the treatment record, or replace it.
+
+        `record` is stored if this fails, or if its result tells of less than was delivered.
+        """
         return record

@@ -1,26 +1,31 @@
 """A Treat step: the beams in order, each through the gate, and a record of whatever happened."""
 
 import math
-from contextlib import AsyncExitStack
+from contextlib import AsyncExitStack, suppress
 from dataclasses import replace
 from functools import partial
+from numbers import Real
 
 import anyio
 
 from actors._adapter import Input
 from actors._delivery import DeliveryAdapter, TreatmentBeam
-from actors._errors import EquipmentFailure, StepCancelled
+from actors._errors import EquipmentFailure, StepCancelled, trace
 from actors._gate import Gate
 from actors._job import Job, Workplace, now
 from actors._ledger import Dose, Entry
+from actors._orders import check_amendment, mismatches, orders, read_instruction
 from protocols import rt
 from protocols.dpdw import Resolution, Signal, codes
+from protocols.net import DicomError
 from protocols.rt import Termination
 from protocols.ups import Event, ProgressReport
 from protocols.verification import MachineParameters, VerificationClient
 
 _NEARLY_DONE_PERCENT = 99.99
 _BARELY_BEGUN_PERCENT = 0.01
+_OFF_AGAIN_S = 0.1
+_LAST_PROGRESS_S = 2
 
 
 class DeliveryJob(Job[DeliveryAdapter]):
@@ -46,11 +51,17 @@ class DeliveryJob(Job[DeliveryAdapter]):
     async def choose_plan(self, plans: list[Input]) -> Input:
         if len(plans) == 1:
             return plans[0]
-        instruction = await self._read_instruction()
+        instruction = await read_instruction(self.inputs)
         return next((p for p in plans if p.ref.sop_instance_uid == instruction.plan_uid), plans[0])
 
+    async def begin(self) -> None:
+        """RO-26: every update names a beam, so the first waits until one is selected."""
+
     async def work(self) -> None:
-        dose, beams = await self._read_orders()
+        instruction = await read_instruction(self.inputs)
+        agreed = await self._check_inputs(instruction)
+        dose, spans = orders(self.plan, instruction)
+        self.entry.dose, beams = dose, [TreatmentBeam(self, *each) for each in spans]
         await self.adapter.prepare(self.step, beams)
         async with AsyncExitStack() as stack:
             verifier = None
@@ -59,7 +70,7 @@ class DeliveryJob(Job[DeliveryAdapter]):
             for beam in beams:
                 await self.adapter.prepare_beam(beam)
                 overrides = await self._verify(verifier, dose, beam) if verifier else ()
-                await self._deliver(dose, beam, overrides)
+                await self._deliver(dose, beam, (*agreed, *overrides))
                 if beam is beams[-1]:
                     self.entry.percent = 100.0
                     await self.save()
@@ -90,15 +101,19 @@ class DeliveryJob(Job[DeliveryAdapter]):
         try:
             amended = await self.adapter.amend_record(record)
             if amended is not record:
-                await anyio.to_thread.run_sync(rt.read_record, amended)
-                record = amended
-        except Exception:
-            self.log.exception("the record could not be amended, and is stored as it was")
+                await anyio.to_thread.run_sync(check_amendment, record, amended)
+                await self.keep(amended)
+                return
+        except Exception as error:
+            self.log.error("the record is stored without its amendment", exception=trace(error))
         await self.keep(record)
 
     async def settle(self) -> None:
         self._gate.deactivate()
         await self._gate.settle()
+        if self.entry.percent:  # RO-26 has this before the record, which must not wait for it.
+            with anyio.move_on_after(_LAST_PROGRESS_S), suppress(DicomError):
+                await self._set_progress()
 
     def advance(self, beam: TreatmentBeam, meterset: float) -> None:
         """Take in a reading of the counter. One that comes after the beam is off is stale."""
@@ -113,43 +128,23 @@ class DeliveryJob(Job[DeliveryAdapter]):
         beam.meterset = max(float(meterset), beam.meterset)
         dose.spans[-1] = replace(dose.spans[-1], end_meterset=beam.meterset)
         self.set_progress(min(dose.percent, _NEARLY_DONE_PERCENT))
+        if _ran_over(beam):
+            self.place.room.changes.notify()
 
-    async def _read_instruction(self) -> rt.Instruction:
-        paths = [each.path for each in self.inputs if rt.is_instruction(each.ref)]
-        if len(paths) != 1:
-            reason = f"The step has {len(paths)} delivery instructions among its inputs, not one"
-            raise StepCancelled(reason, codes.RESOURCE_INADEQUATE)
-        return await anyio.to_thread.run_sync(rt.read_instruction, paths[0])
-
-    async def _read_orders(self) -> tuple[Dose, list[TreatmentBeam]]:
-        """Work out what to deliver. Lesser mismatches are for the operator to override."""
-        plan, instruction = self.plan, await self._read_instruction()
-        for mismatch in rt.check_inputs(self.step.patient, plan, instruction):
-            if not mismatch.overridable or instruction.plan_uid != plan.ref.sop_instance_uid:
-                raise StepCancelled(f"Not treated: {mismatch.message}", codes.WRONG_WORKLIST_ENTRY)
+    async def _check_inputs(self, instruction: rt.Instruction) -> list[rt.Override]:
+        """A session manager offers a step only once its operator has overridden any mismatch."""
+        overrides = []
+        for mismatch in await mismatches(self.step, instruction):
             self.log.warning("the step's inputs disagree", cause=mismatch.message)
-        try:
-            spans = rt.spans_to_deliver(plan, instruction)
-        except ValueError as error:
-            raise StepCancelled(f"Not treated: {error}", codes.INCORRECT_PROCEDURE) from None
-        stated = {task.fraction_group for task in instruction.tasks}
-        groups = [g for g in plan.fraction_groups if all(g.beam(span.beam) for span in spans)]
-        group = next((each for each in groups if each.number in stated), next(iter(groups), None))
-        beams = [
-            TreatmentBeam(self, planned, span)
-            for span in spans
-            if group and (planned := group.beam(span.beam))
-        ]
-        beams = [beam for beam in beams if not _is_done(beam)]
-        if not (beams and group) or instruction.fraction is None:
-            raise StepCancelled("The instruction has no beam to treat", codes.INCORRECT_PROCEDURE)
-        if len({beam.unit for beam in beams}) > 1:
-            reason = "Not treated: one record cannot hold beams with different meterset units"
-            raise StepCancelled(reason, codes.INCORRECT_PROCEDURE)
-        before = sum(beam.delivered for beam in rt.account(plan, instruction, ()).beams)
-        whole = before + sum(beam.end_meterset - beam.start_meterset for beam in beams)
-        self.entry.dose = Dose(plan.ref, instruction.fraction, group.number, before, whole)
-        return self.entry.dose, beams
+            if mismatch.overridable and self.config.takes_events:
+                continue
+            given = mismatch.overridable and await self.adapter.override_mismatch(
+                self.step, mismatch
+            )
+            if not (given and given.operator.strip() and given.reason.strip()):
+                raise StepCancelled(f"Not treated: {mismatch.message}", codes.WRONG_WORKLIST_ENTRY)
+            overrides.append(replace(given, attribute=mismatch.attribute))
+        return list(dict.fromkeys(overrides))
 
     def _verifier(self, dose: Dose) -> VerificationClient:
         config = self.config
@@ -207,7 +202,7 @@ class DeliveryJob(Job[DeliveryAdapter]):
             if not self._must_adapt:
                 return
             self._must_adapt = False
-            self._adaptation = await self.adapter.adapt(beam) or "Adapted"
+            self._adaptation = str(await self.adapter.adapt(beam) or "Adapted")
 
     async def _burst(self, dose: Dose, beam: TreatmentBeam, unbegun: rt.Span) -> None:
         """Ask for beam-on once, and radiate until the beam's end or a hold."""
@@ -253,6 +248,7 @@ class DeliveryJob(Job[DeliveryAdapter]):
 
         async def run() -> None:
             try:
+                await anyio.lowlevel.checkpoint_if_cancelled()
                 if not (beam.gated and self._gate.held):
                     await self.adapter.beam_on(beam)
             finally:
@@ -262,20 +258,34 @@ class DeliveryJob(Job[DeliveryAdapter]):
         async with anyio.create_task_group() as tasks:
             tasks.start_soon(run)
             try:
-                await self.place.room.changes.until(lambda: returned.is_set() or self._gate.held)
+                await self.place.room.changes.until(
+                    lambda: returned.is_set() or self._gate.held or _ran_over(beam)
+                )
             finally:
-                if not returned.is_set():  # A hook in a thread, say, cannot be interrupted.
-                    tasks.cancel_scope.cancel()
-                    with anyio.CancelScope(shield=True):
-                        await self.adapter.beam_off(beam)
+                tasks.cancel_scope.cancel()
+                await self._force_off(beam, returned)
         return self._gate.held
+
+    async def _force_off(self, beam: TreatmentBeam, returned: anyio.Event) -> None:
+        """A thread cannot be interrupted, and may switch on after the first `beam_off`."""
+        failure = None
+        with anyio.CancelScope(shield=True):
+            while not returned.is_set():
+                try:
+                    await self.adapter.beam_off(beam)
+                except Exception as error:
+                    failure = failure or error
+                with anyio.move_on_after(_OFF_AGAIN_S):
+                    await returned.wait()
+        if failure:
+            raise failure
 
     async def _recover(self, dose: Dose) -> None:
         span = dose.spans[-1]
         try:
             meterset = await self.adapter.recover_meterset(span.beam)
-        except Exception:
-            self.log.exception("the backup counter could not be read")
+        except Exception as error:
+            self.log.error("the backup counter could not be read", exception=trace(error))
             meterset = None
         if meterset is not None and _is_number(meterset) and meterset >= span.end_meterset:
             ending = Termination.MACHINE
@@ -286,7 +296,7 @@ class DeliveryJob(Job[DeliveryAdapter]):
 
 
 def _is_number(reading: object) -> bool:
-    return isinstance(reading, int | float) and math.isfinite(reading)
+    return isinstance(reading, Real) and math.isfinite(reading)
 
 
 def _is_done(beam: TreatmentBeam) -> bool:

@@ -1,5 +1,7 @@
 """How a device's own code ends a step early."""
 
+import traceback
+
 from protocols import Code
 from protocols.dpdw import codes
 
@@ -24,3 +26,12 @@ def first_cause(error: BaseException) -> BaseException:
     while isinstance(error, BaseExceptionGroup):
         error = error.exceptions[0]
     return error
+
+
+def trace(error: BaseException) -> str:
+    """For a log's `exception` key, in place of `exc_info`.
+
+    In a program that has not configured it, structlog would draw each frame's variables. That
+    shows the patient, and stalls the event loop for a second while a beam may be on.
+    """
+    return "".join(traceback.format_exception(error))

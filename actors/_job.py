@@ -19,7 +19,7 @@ import structlog
 
 from actors._adapter import Adapter, Input, Step
 from actors._config import DeviceConfig
-from actors._errors import EquipmentFailure, StepCancelled, first_cause
+from actors._errors import EquipmentFailure, StepCancelled, first_cause, trace
 from actors._ledger import Entry, Ledger, Output
 from actors._peers import Peers, is_absence, is_passing
 from actors._room import Room
@@ -53,6 +53,7 @@ _NO_LONGER_OURS = (
     Status.NO_SUCH_STEP,
     Status.NOT_IN_PROGRESS,
 )
+_NOT_OURS_TO_END = (*_NO_LONGER_OURS, Status.NOT_AUTHORIZED, Status.ALREADY_COMPLETED)
 
 
 def now() -> datetime:
@@ -89,10 +90,15 @@ class Job(Generic[A]):
         self._plan: rt.Plan | None = None
         self._working = anyio.CancelScope()
         self._progress = Changes()
+        self._saved_percent = entry.percent
         if entry.cancellation:
             self._working.cancel()
 
     # What a role adds
+
+    async def begin(self) -> None:
+        """RO-27: progress is 0 before any work."""
+        await self.send_progress()
 
     async def work(self) -> None:
         await self.adapter.perform(self.step)
@@ -223,20 +229,32 @@ class Job(Generic[A]):
 
     # The life of the step
 
-    async def claim(self) -> None:
-        """Take the step (RO-19). Raises Refused if it is not to be had."""
+    async def claim(self, *, again: bool, insist: bool) -> None:
+        """Take the step (RO-19). Raises Refused if it is not to be had.
+
+        `again` says that an earlier run may have claimed it; `insist` waits out a busy peer.
+        """
+
+        def worth_repeating(error: DicomError) -> bool:
+            nonlocal again
+            again = again or is_absence(error)
+            return is_absence(error) or (insist and is_passing(error))
+
         await self.save()
         try:
-            await self.peers.persist(partial(self._change_state, State.IN_PROGRESS), is_absence)
+            claim = partial(self._change_state, State.IN_PROGRESS)
+            await self.peers.persist(claim, worth_repeating)
         except Refused as error:
-            if error.status != Status.ALREADY_IN_PROGRESS:  # Our own claim, whose answer was lost.
+            # C302 means our own claim, whose answer was lost. Some TMSs say it to a rival too.
+            if not (again and error.status == Status.ALREADY_IN_PROGRESS):
                 raise
 
     async def perform(self, *, restarted: bool = False) -> None:
         """Do the work, until it is done, fails or is stopped."""
         with self._working:
             try:
-                await beside(partial(self._perform, restarted), self._send_progress_as_it_comes)
+                work = partial(self._perform, restarted)
+                await beside(work, self._save_progress, self._send_saved_progress)
             except Exception as error:
                 self.fail(error)
             except asyncio.CancelledError as error:
@@ -254,7 +272,8 @@ class Job(Generic[A]):
                 return True
             except Exception as error:
                 known = isinstance(error, DicomError | OSError | StepCancelled)
-                self.log.error("step is not yet reported", cause=str(error), exc_info=not known)
+                details = {} if known else {"exception": trace(error)}
+                self.log.error("step is not yet reported", cause=str(error), **details)
             if self.peers.closing:
                 return False
             await self.peers.pause(next(pauses))
@@ -283,7 +302,7 @@ class Job(Generic[A]):
         code = cause.code if isinstance(cause, StepCancelled) else codes.EQUIPMENT_FAILURE
         reason = str(cause)
         if not isinstance(cause, StepCancelled | DicomError | rt.UnreadableObject):
-            self.log.error("step failed with an exception", exc_info=cause)
+            self.log.error("step failed with an exception", exception=trace(cause))
             reason = f"{type(cause).__name__}: {cause}".removesuffix(": ")
         return Cancellation(code, "".join(c if c.isprintable() else " " for c in reason[:1000]))
 
@@ -293,19 +312,27 @@ class Job(Generic[A]):
             return
         async with self.place.turns[id(self.adapter), type(self)]:
             self.entry.started = now()
-            await self.send_progress()
+            await self.begin()
             await self.load_inputs()
             await self.adapter.check(self.step)
             await self.work()
 
-    async def _send_progress_as_it_comes(self) -> None:
-        sent = self.entry.percent
+    async def _save_progress(self) -> None:
         while True:
-            while self.entry.percent == sent:
-                await self._progress.next()
+            await self._progress.until(lambda: self.entry.percent != self._saved_percent)
             await anyio.sleep(_PROGRESS_INTERVAL_S)
-            sent = self.entry.percent
+            percent = self.entry.percent
             await self.save()
+            self._saved_percent = percent
+            self._progress.notify()
+
+    async def _send_saved_progress(self) -> None:
+        """In a task of its own, so that the ledger follows the beam while the worklist is away."""
+        sent = self._saved_percent
+        while True:
+            while self._saved_percent == sent:
+                await self._progress.next()
+            sent = self._saved_percent
             await self.send_progress()
 
     async def _set_progress(self) -> None:
@@ -340,6 +367,8 @@ class Job(Generic[A]):
                 raise
             self.log.warning("the step's final state was not accepted", cause=str(error))
             await self._hand_in_late_records()
+            if entry.dose and entry.dose.spans and error.status not in _NOT_OURS_TO_END:
+                raise  # The step is still open there, and its dose unreported.
         else:
             reason = entry.cancellation.reason if entry.cancellation else None
             self.log.info("step ended", state=state.value, reason=reason)

@@ -1,8 +1,8 @@
 """The steps that a device has in hand: who performs each, and in what order."""
 
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import replace
-from datetime import timedelta
 from itertools import pairwise
 from typing import Any
 
@@ -13,6 +13,7 @@ from anyio.abc import TaskGroup
 from actors._acquisition import AcquisitionJob
 from actors._adapter import Adapter
 from actors._delivery_job import DeliveryJob
+from actors._errors import trace
 from actors._job import Job, Workplace, now
 from actors._ledger import Entry
 from actors._monitoring_job import MonitoringJob, MonitorsRegistrationJob
@@ -21,6 +22,7 @@ from actors._peers import is_absence, is_passing
 from actors._positioning import PositioningAdapter, PositioningJob
 from actors._registration import RegistrationJob
 from actors._room import in_order
+from actors._selection import sessions_in
 from actors._waiting import Changes, pauses_s
 from protocols import InstanceRef, new_uid, rt
 from protocols.dpdw import Kind, Role, codes, kind_of
@@ -39,7 +41,6 @@ _PERFORMERS: dict[Kind, tuple[Role, type[Job[Any]]]] = {
     Kind.BRACHY: (Role.TDD, Job),
 }
 _POSITIONING = (Kind.SETUP, Kind.ACQUISITION, Kind.REGISTRATION, Kind.ADJUSTMENT)
-_SESSION_GAP = timedelta(hours=2)
 _STEPS_REMEMBERED = 1000
 
 
@@ -49,6 +50,7 @@ class Jobs:
         self._tasks = tasks
         self._log = log.bind(device=place.config.ae_title)
         self._finished: dict[str, None] = {}
+        self._undecided = False
         self._claim_pauses = pauses_s(place.config.retry_s)
         self.in_hand: dict[str, Job[Any]] = {}
         self._changes = Changes()
@@ -86,12 +88,30 @@ class Jobs:
             and item.uid not in self.in_hand.keys() | self._finished.keys()
             and (profile != "tdw2" or self._performer(item))
         ]
-        for index, item in enumerate(waiting):
-            if _is_ready(item) and await self._is_wanted(item):
-                batch = _one_session(waiting[index:]) if profile == "ipdw" else [item]
-                self._start(batch)
-                if profile != "dpdw":
-                    return
+        if profile == "dpdw":
+            for item in waiting:
+                if _is_ready(item) and await self._is_wanted(item):
+                    self._start([item])
+        elif batch := await self._select(waiting):
+            self._start(batch)
+
+    async def _select(self, waiting: list[Workitem]) -> list[Workitem]:
+        """A session begins at its first step, and only if every adapter in it agrees."""
+        is_integrated = self._place.config.profile == "ipdw"
+        sessions = [steps for steps in sessions_in(waiting) if _is_ready(steps[0])]
+        chosen = [steps for steps in sessions if len(sessions) == 1 or self._has_a_say(steps)]
+        was_undecided, self._undecided = self._undecided, bool(sessions) and not chosen
+        if self._undecided and not was_undecided:
+            self._log.warning("the worklist holds several sessions: select one in `wants`")
+        for steps in chosen:
+            for batch in [steps] if is_integrated else [[s] for s in steps if _is_ready(s)]:
+                if all([await self._is_wanted(item) for item in batch]):
+                    return batch
+        return []
+
+    def _has_a_say(self, steps: list[Workitem]) -> bool:
+        hooks = ((self._performer(item) or self._stand_in())[0].wants for item in steps)
+        return any(getattr(hook, "__func__", None) is not Adapter.wants for hook in hooks)
 
     def _start(self, items: Sequence[Workitem]) -> None:
         if not self._place.peers.closing:
@@ -103,8 +123,12 @@ class Jobs:
         adapter, _ = self._performer(item) or self._stand_in()
         try:
             return not isinstance(adapter, ObserverAdapter) and await adapter.wants(summary(item))
-        except Exception:
-            self._log.exception("`wants` raised an exception: the step is left", step=item.uid)
+        except Exception as error:
+            self._log.error(
+                "`wants` raised an exception: the step is left",
+                step=item.uid,
+                exception=trace(error),
+            )
             return False
 
     def _job(self, entry: Entry) -> Job[Any]:
@@ -139,20 +163,27 @@ class Jobs:
         """A step with anything to show was surely claimed. Any other may or may not have been."""
         entry = job.entry
         if entry.ended is None:
-            if not (entry.dose or entry.outputs) and await self._claim(job):
+            if not (entry.dose or entry.outputs) and await self._claim(job, again=True):
                 return
             await job.perform(restarted=True)
         await self._conclude(job)
 
     async def _run(self, jobs: list[Job[Any]]) -> None:
         """Claim every step first (RO-19), then perform them in order."""
-        claimed, error = [], None
+        claimed: list[Job[Any]] = []
+        error = None
+        with suppress(OSError):  # Each claim saves again, and fails if it cannot.
+            for job in jobs[1:]:  # So that a restart does not take them for a session of their own.
+                await job.save()
         for job in jobs:
-            if error:
+            if isinstance(error, DicomError) and is_absence(error):
+                self._release(job)
+            elif error:
                 await self._forget(job)
-            elif not (error := await self._claim(job)):
+            elif not (error := await self._claim(job, insist=bool(claimed))):
                 claimed.append(job)
-        if isinstance(error, Refused) and not is_passing(error) and len(jobs) > 1:
+        is_final = isinstance(error, Refused) and not is_passing(error)
+        if error and len(jobs) > 1 and (claimed or is_final):
             for job in jobs:  # Part of a session is not to be performed without the rest.
                 job.stop(Cancellation(codes.RESOURCE_PREEMPTED, f"A step is not ours: {error}"))
                 self._remember(job)
@@ -163,10 +194,12 @@ class Jobs:
             await job.perform()
             await self._conclude(job)
 
-    async def _claim(self, job: Job[Any]) -> Exception | None:
+    async def _claim(
+        self, job: Job[Any], *, again: bool = False, insist: bool = False
+    ) -> Exception | None:
         """Claim a step, or else let go of it and return why."""
         try:
-            await job.claim()
+            await job.claim(again=again, insist=insist)
         except (DicomError, OSError) as error:
             job.log.warning("step could not be claimed", cause=str(error))
             if isinstance(error, DicomError) and is_absence(error):
@@ -242,20 +275,3 @@ class Jobs:
 def _is_ready(item: Workitem) -> bool:
     """A TMS need not return Input Readiness State."""
     return item.completed_for_service(now()).ready
-
-
-def _one_session(items: Sequence[Workitem]) -> list[Workitem]:
-    """The first step, with those that follow it for the same patient and visit."""
-    first, *others = items
-    session = [first]
-    for item in others:
-        if (item.patient.id, item.treatment_session_uid) != (
-            first.patient.id,
-            first.treatment_session_uid,
-        ):
-            continue
-        last, start = session[-1].scheduled_start, item.scheduled_start
-        if last and start and start - last > _SESSION_GAP:
-            break
-        session.append(item)
-    return session

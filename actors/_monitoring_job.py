@@ -275,10 +275,15 @@ class MonitoringJob(Job[MonitoringAdapter]):
         deviation_mm: float | None,
         correction: rt.CouchShift | None = None,
     ) -> None:
-        if deviation_mm is not None:
-            self._observe(beam, deviation_mm)
-        if correction is not None:
-            checked(correction)
+        try:
+            if deviation_mm is not None:
+                self._observe(beam, deviation_mm)
+            if correction is not None:
+                checked(correction)
+        except (TypeError, ValueError, EquipmentFailure):
+            if state not in (None, MonitorState.READY):  # The alarm stands, whatever was measured.
+                await self.report(beam, state, None)
+            raise
         over = self._finished or self.entry.cancellation or self.entry.ended
         if state is None or over or not self._is_news(beam, state):
             await anyio.lowlevel.checkpoint()

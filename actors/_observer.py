@@ -7,10 +7,12 @@ from functools import partial
 import structlog
 
 from actors._adapter import Adapter, StepSummary
+from actors._errors import trace
 from actors._job import Workplace
 from actors._peers import is_absence
 from actors._waiting import Changes
-from protocols.dpdw import Role, Signal
+from protocols.dpdw import Delivery, Role, Signal
+from protocols.net import Refused
 from protocols.ups import Event, ProgressReport, State, StateReport, Workitem
 
 log = structlog.get_logger()
@@ -37,7 +39,12 @@ class ObserverAdapter(Adapter):
 
 
 def summary(item: Workitem, state: State | None = None) -> StepSummary:
-    return StepSummary(item.uid, item.label, item.code, item.patient, state or item.state)
+    try:
+        fraction = Delivery.from_parameters(item.parameters).fraction
+    except Refused:
+        fraction = None
+    state, start = state or item.state, item.scheduled_start
+    return StepSummary(item.uid, item.label, item.code, item.patient, state, start, fraction)
 
 
 @dataclass
@@ -67,8 +74,12 @@ class Watch:
             await self._changes.until(lambda: self._untold)
             try:
                 await self._tell(*self._untold.popleft())
-            except Exception:
-                log.exception("an observer missed an event", device=self._place.config.ae_title)
+            except Exception as error:
+                log.error(
+                    "an observer missed an event",
+                    device=self._place.config.ae_title,
+                    exception=trace(error),
+                )
 
     async def _tell(self, uid: str, event: Event) -> None:
         if uid not in self._told:

@@ -13,10 +13,15 @@ _NO_TIME = datetime.min.replace(tzinfo=UTC)
 
 
 def in_order(items: Sequence[Workitem]) -> list[Workitem]:
-    """Sort steps as a session runs them."""
-    return sorted(
-        items, key=lambda i: (i.scheduled_start or _NO_TIME, _KIND_ORDER[kind_of(i.code)])
-    )
+    """Sort steps as a session runs them. With no start time, treatment comes last."""
+
+    def place(item: Workitem) -> tuple[datetime, int]:
+        kind = kind_of(item.code)
+        assumed = latest if kind in (Kind.TREATMENT, Kind.BRACHY) else _NO_TIME
+        return item.scheduled_start or assumed, _KIND_ORDER[kind]
+
+    latest = max((item.scheduled_start or _NO_TIME for item in items), default=_NO_TIME)
+    return sorted(items, key=place)
 
 
 class Room:

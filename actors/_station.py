@@ -9,12 +9,12 @@ import structlog
 from anyio.abc import TaskGroup
 
 from actors._adapter import Adapter, Session
-from actors._errors import EquipmentFailure, StepCancelled, first_cause
+from actors._errors import EquipmentFailure, StepCancelled, first_cause, trace
 from actors._job import Workplace, now
 from actors._jobs import Jobs
 from actors._observer import Watch
 from actors._waiting import pauses_s
-from protocols.dpdw import Kind
+from protocols.dpdw import Kind, codes
 from protocols.net import DicomError, NotSupported, Refused
 from protocols.ups import GLOBAL_UID, Assigned, Event, ScpStatus, State, StateReport
 
@@ -93,7 +93,7 @@ class Station:
                 if isinstance(cause, StepCancelled):
                     self._log.warning("the device cancels its steps", cause=str(cause))
                 else:
-                    self._log.exception("`run` raised an exception")
+                    self._log.error("`run` raised an exception", exception=trace(error))
                 for job in self.jobs.in_hand.values():
                     if job.adapter is adapter:
                         job.fail(error)
@@ -149,8 +149,8 @@ class Station:
                 try:
                     if which:
                         await hook(which)
-                except Exception:
-                    self._log.exception("a session hook raised an exception")
+                except Exception as error:
+                    self._log.error("a session hook raised an exception", exception=trace(error))
 
     async def _keep_polling(self) -> None:
         while True:
@@ -168,7 +168,14 @@ class Station:
             midnight = now().replace(hour=0, minute=0, second=0, microsecond=0)
             start = min(midnight, now() - _LATE_START)
             end = midnight + timedelta(days=1, seconds=-1)
-            await self.jobs.offer(await find(state=State.SCHEDULED, start=start, end=end))
+            due = partial(find, state=State.SCHEDULED, start=start, end=end)
+            if self.place.config.profile == "ipdw":
+                await self.jobs.offer(await due())
+                return
+            # RO-58 asks for 121726 by name. Whatever else the device performs needs another query.
+            await self.jobs.offer(await due(code=codes.TREAT))
+            if all(job.entry.ended for job in self.jobs.in_hand.values()):
+                await self.jobs.offer([item for item in await due() if item.code != codes.TREAT])
 
     async def _until_it_works(self, request: Callable[[], Awaitable[None]]) -> None:
         pauses = pauses_s(self.place.config.retry_s)

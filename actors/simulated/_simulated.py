@@ -5,7 +5,7 @@ import math
 
 import anyio
 
-from actors import Adapter, EquipmentFailure, Step
+from actors import Adapter, EquipmentFailure, Step, StepSummary
 
 DEFAULT_SPEED = 1000.0
 
@@ -34,6 +34,10 @@ class SimulatedDevice(Adapter):
             await self._broke.wait()
             self._broke.clear()
             self._check_health()
+
+    async def wants(self, step: StepSummary) -> bool:
+        """Its patients are phantoms, so it takes each in turn."""
+        return True
 
     async def check(self, step: Step) -> None:
         self._check_health()

@@ -1,6 +1,7 @@
 """The asking end of one request: sending it, and waiting for its answers."""
 
 import time
+from traceback import format_exc
 from typing import BinaryIO, Self
 
 import anyio.to_thread
@@ -48,7 +49,7 @@ def record(
     try:
         tap(exchange)
     except Exception:
-        log.exception("dicom tap failed")
+        log.error("dicom tap failed", exception=format_exc())
 
 
 class Call:

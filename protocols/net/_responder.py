@@ -4,6 +4,7 @@ import time
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field, replace
 from pathlib import Path
+from traceback import format_exc
 
 import anyio
 import anyio.lowlevel
@@ -113,7 +114,11 @@ class Responder:
         try:
             sent = association.answer(message, response)
         except Exception:
-            log.exception("dicom answer could not be encoded", peer=self.caller.ae_title)
+            log.error(
+                "dicom answer could not be encoded",
+                exception=format_exc(),
+                peer=self.caller.ae_title,
+            )
             response = _FAILED
             sent = association.answer(message, response)
         if self.tap and message.command.field in _COMMANDS:
@@ -126,7 +131,9 @@ class Responder:
             except DicomError as error:
                 log.warning("dicom follow-up failed", cause=str(error))
             except Exception:
-                log.exception("dicom follow-up failed", peer=self.caller.ae_title)
+                log.error(
+                    "dicom follow-up failed", exception=format_exc(), peer=self.caller.ae_title
+                )
 
     def _objection(self, message: Message) -> Response | None:
         """The refusal of a request that no service could make sense of."""
@@ -207,8 +214,11 @@ class Responder:
         except Refused as refused:
             return Response(refused.status, refused.comment)
         except Exception:
-            log.exception(
-                "dicom handler failed", peer=self.caller.ae_title, command=request.command.label
+            log.error(
+                "dicom handler failed",
+                exception=format_exc(),
+                peer=self.caller.ae_title,
+                command=request.command.label,
             )
             return _FAILED
         finally:

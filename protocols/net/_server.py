@@ -9,6 +9,7 @@ from collections import Counter
 from collections.abc import AsyncIterator, Callable, Iterable
 from contextlib import asynccontextmanager
 from pathlib import Path
+from traceback import format_exc
 
 import anyio
 import anyio.to_thread
@@ -104,7 +105,7 @@ class Server:
             cause = f"the TLS handshake failed ({str(error) or 'the peer hung up'})"
             log.warning("dicom association rejected", host=host, cause=cause)
         except Exception:
-            log.exception("dicom association failed", host=host)
+            log.error("dicom association failed", exception=format_exc(), host=host)
         finally:
             self._lobby.pop(scope, None)
             association.drop("the server closed the connection")

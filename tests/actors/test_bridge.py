@@ -110,3 +110,19 @@ async def test_a_thread_of_the_vendors_own_can_report(bench):
             return says_ready(bench[step])
 
     assert await to_thread.run_sync(program)
+
+
+async def test_a_thread_that_switches_on_just_after_the_hold_is_switched_off_again(bench):
+    class Late(BlockingLinac):
+        @blocking
+        def beam_on(self, beam):
+            self.at_40.set()
+            self.off.wait()
+            self.off.clear()
+            self.counter = 1.0 if self.off.wait(10) else beam.end_meterset
+
+    (treat,), linac = await bench.schedule(codes.TREAT), Late()
+    async with run_device(bench.config(), linac):
+        await to_thread.run_sync(linac.at_40.wait)
+        await bench.ask_to_stop(treat)
+        assert bench.recorded(await bench.ended(treat)) == [(1, 0, 1, "OPERATOR")]

@@ -3,7 +3,9 @@ import sys
 from dataclasses import replace
 
 import anyio
+import numpy as np
 import pytest
+import structlog
 
 from actors import MachineParameterVerifier, StepCancelled, run_device
 from actors.simulated import Machine, Phantom
@@ -11,7 +13,9 @@ from protocols import rt
 from protocols.dpdw import BeamState, MonitorState, Resolution, codes
 from protocols.net import Command, Refused
 from protocols.ups import GLOBAL_UID, ScpStatus, State, StateReport
+from protocols.verification import Override, Selector, Verdict, Verification, VerificationClient
 from tests.actors.bench import Linac
+from tests.protocols.rt.objects import edited
 from tests.support.environment import REPOSITORY
 
 WHOLE = [(1, 0, 100, "NORMAL"), (2, 0, 80, "NORMAL"), (3, 0, 60, "NORMAL")]
@@ -95,7 +99,7 @@ async def test_the_beam_is_held_while_the_monitor_is_not_ready_and_then_goes_on_
         await linac.calls.until("paused")
         await bench.signal(monitor, monitor_state=MonitorState.NOT_READY)
         await bench.desk.beam_states.until("OFF 2")
-        held = await bench.until(treat, lambda step: step.progress.percent > 50)
+        held = await bench.until(treat, lambda step: (step.progress.percent or 0) > 50)
         assert held.progress.percent == pytest.approx(100 * 130 / 240, abs=0.01)
         assert bench.desk.beam_states.count("ON 2") == 1
         await bench.signal(monitor, beam=2, monitor_state=MonitorState.READY)
@@ -240,14 +244,93 @@ async def test_a_therapist_may_stop_at_the_machine(bench):
     assert bench.recorded(done) == [(1, 0, 25, "OPERATOR")]
 
 
-async def test_the_record_is_stored_even_if_the_vendor_spoils_it(bench):
+SPANS = [rt.Span(beam, start, end) for beam, start, end, _ in WHOLE]
+
+
+def under_the_plans_uid(record, plan_path):
+    uid = rt.read_ref(plan_path).sop_instance_uid
+    return edited(record, lambda dataset: setattr(dataset, "SOPInstanceUID", uid))
+
+
+@pytest.mark.parametrize(
+    "spoil",
+    [
+        lambda record, plan: record[:200],
+        lambda record, plan: rt.build_record(SPANS[:2], plan, fraction=1),
+        lambda record, plan: rt.build_record([*SPANS[:2], rt.Span(3, 0, 6)], plan, fraction=1),
+        lambda record, plan: rt.build_record(SPANS, plan, fraction=2),
+        lambda record, plan: rt.build_record(SPANS, rt.phantom_plan(), fraction=1),
+        under_the_plans_uid,
+    ],
+    ids=["cut", "beam lost", "understated", "other fraction", "other plan", "uid taken"],
+)
+async def test_the_record_is_stored_even_if_the_vendor_spoils_it(bench, spoil):
     class Spoiler(Linac):
         async def amend_record(self, record):
-            return record[:200]
+            self.original = rt.read_ref(record)
+            return spoil(record, bench.plan_path)
 
     (treat,) = await bench.schedule(codes.TREAT)
-    async with run_device(bench.config(), Spoiler()):
+    async with run_device(bench.config(), linac := Spoiler()):
+        done = await bench.ended(treat)
+    assert bench.recorded(done) == WHOLE
+    assert done.outputs[0].sop_instance_uid == linac.original.sop_instance_uid
+
+
+async def test_the_vendors_own_record_replaces_the_kits(bench):
+    class Measuring(Linac):
+        async def amend_record(self, record):
+            spans = [*SPANS[:2], rt.Span(3, 0, 59.95)]
+            return rt.build_record(spans, bench.plan_path, fraction=1)
+
+    (treat,) = await bench.schedule(codes.TREAT)
+    async with run_device(bench.config(), Measuring()):
+        assert bench.recorded(await bench.ended(treat))[-1] == (3, 0, 59.95, "NORMAL")
+
+
+async def test_a_beam_that_reports_passing_its_end_is_switched_off(bench):
+    (treat,) = await bench.schedule(codes.TREAT)
+    async with run_device(bench.config(), Linac(pause_at=(1, 101.0))):
+        done = await bench.ended(treat)
+    assert done.cancellation.reason == "Beam 1 ran past its end, to 101 of 100 MU"
+    assert bench.recorded(done) == [(1, 0, 101, "MACHINE")]
+
+
+async def test_a_counter_may_be_any_kind_of_real_number(bench):
+    class Measured(Linac):
+        async def beam_off(self, beam):
+            return np.float32(self.counter)
+
+    (treat,) = await bench.schedule(codes.TREAT)
+    async with run_device(bench.config(), Measured()):
         assert bench.recorded(await bench.ended(treat)) == WHOLE
+
+
+async def test_a_traceback_is_logged_as_text_without_the_values_of_variables(bench):
+    """Unconfigured, structlog would take a second to draw them, patient and all, beam on."""
+    (treat,) = await bench.schedule(codes.TREAT)
+    with structlog.testing.capture_logs() as logged:
+        async with run_device(bench.config(), Crashing(pause_at=(1, 25.0))):
+            await bench.ended(treat)
+    assert not [entry for entry in logged if entry.get("exc_info")]
+    assert any("in while_paused" in entry.get("exception", "") for entry in logged)
+
+
+async def test_a_treatment_whose_final_update_is_refused_is_not_forgotten(bench):
+    def refuse_outputs(request):
+        is_final = any(map(rt.is_record, bench.storage.folder.refs()))
+        if (
+            request.command is Command.N_SET
+            and is_final
+            and Command.C_STORE not in bench.desk.requests
+        ):
+            raise Refused(0x0106, "Not like that")
+
+    (treat,), bench.desk.before = await bench.schedule(codes.TREAT), refuse_outputs
+    async with run_device(bench.config(), Linac()) as device:
+        await bench.desk.requests.until(Command.C_STORE)
+        await device.idle()
+    assert (bench[treat].state, bench.recorded(bench[treat])) == (State.COMPLETED, WHOLE)
 
 
 async def test_an_adaptation_is_noted_from_the_held_beam_on(bench):
@@ -435,3 +518,14 @@ async def test_without_a_verifier_that_answers_nothing_is_treated(bench, has_ver
     async with run_device(bench.config(verifier=absent), machine):
         done = await bench.ended(treat)
     assert (done.state, machine.delivered) == (State.CANCELED, {})
+
+
+async def test_an_override_of_a_private_attribute_does_not_cost_the_record(bench, monkeypatch):
+    async def verify(self, parameters):
+        overridden = Override(Selector("(3253,1001)"), "Physicist", "Agreed")
+        return Verification(Verdict.VERIFIED_OVR, overridden=(overridden,))
+
+    monkeypatch.setattr(VerificationClient, "verify", verify)
+    done, _ = await verified(bench, Machine(Phantom()))
+    (override,) = rt.read_record(bench.path(done.outputs[0])).beams[0].overrides
+    assert (override.operator, override.reason) == ("Physicist", "(3253,1001): Agreed")

@@ -1,10 +1,11 @@
+import math
 import shutil
 from contextlib import asynccontextmanager
 
 import anyio
 import pytest
 
-from actors import Beam, CouchShift, MonitoringAdapter, run_device
+from actors import Beam, CouchShift, EquipmentFailure, MonitoringAdapter, run_device
 from protocols import rt
 from protocols.dpdw import BeamState, Resolution, Signal, codes
 from protocols.net import Command, Refused
@@ -255,3 +256,14 @@ async def test_a_monitor_that_was_killed_takes_its_step_up_again(bench):
     async with run_device(bench.config(data_dir=bench.folder / "as killed"), surface_monitor()):
         await room.said.until("READY 2/4")
         assert (await room.finish()).state is State.COMPLETED
+
+
+@pytest.mark.parametrize("measured", [(-3.0, None), (math.nan, None), (3.0, "sideways")])
+async def test_an_alarm_with_a_senseless_measurement_still_holds_the_beam(bench, measured):
+    async with watching(bench, monitor := Noting()) as room:
+        await room.beam(BeamState.ACTIVATED)
+        await monitor.calls.until("activated 1")
+        await monitor.beam.report_ready()
+        with pytest.raises((ValueError, EquipmentFailure)):
+            await monitor.beam.report_out_of_tolerance(*measured)
+        assert room.said == ["READY 1/1", "OUT_OF_TOLERANCE 1/1"]
