@@ -1,5 +1,7 @@
 """What the simulation has found, each cut down to its cause."""
 
+import resource
+
 import pytest
 
 from protocols.dpdw import BeamState, MonitorState, Resolution, Signal, codes
@@ -7,6 +9,7 @@ from protocols.net import Refused
 from protocols.ups import Cancellation, Progress, ProgressReport, State, Status
 from tests.soak.scripted import POSITION, SHIFT, Scripted
 from tests.soak.world import Weather, World
+from tests.tsm.service.site import Site
 from tsm.service._tms_dialogue import Fate, deliver
 from tsm.session import inputs
 from tsm.session.effects import Answer, Notify
@@ -229,3 +232,19 @@ def test_a_step_that_has_ended_is_not_faulted_for_the_outputs_of_one_that_was_cr
     session.deliver()
     fates = session.deliver(busy=["create", "change_state"], troublesome=True)
     assert fates[session.scheduled] is Fate.DELIVERED
+
+
+def test_a_device_that_returns_while_the_disk_fails_is_offered_its_step_afterwards(tmp_path):
+    with Site(tmp_path, {"LINAC1": {"TDD": "tdd"}}) as site:
+        site.start(echo_interval_s=0.2)
+        booking = site.book()
+        site.tdd.stop()
+        site.tsm.wait_for(lambda view: view.devices[0].reachable is False)
+        site.tsm.open()
+        site.tsm.report()  # writes out the message trail, which could otherwise fail first
+        usual = resource.prlimit(site.tsm.pid, resource.RLIMIT_FSIZE)
+        resource.prlimit(site.tsm.pid, resource.RLIMIT_FSIZE, (0, usual[1]))
+        site.tdd.start()
+        site.tsm.wait_for(lambda view: view.alarms and view.devices[0].reachable)
+        resource.prlimit(site.tsm.pid, resource.RLIMIT_FSIZE, usual)
+        assert site.tdd.expect(5, booking.treat)
