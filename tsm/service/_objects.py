@@ -31,8 +31,8 @@ log = structlog.get_logger()
 
 T = TypeVar("T")
 
-_PAUSES_S = (0.05, 0.25)
-_QUICK_S = 1
+_BRIEF_PATIENCE_S = 1
+_FIRST_PAUSE_S = 0.05
 _RETRY_S = 0.25
 
 
@@ -55,20 +55,26 @@ class Objects:
         self._make_way = make_way
         self._record_wait_s = record_wait_s
 
-    async def patiently(self, request: Callable[[], Awaitable[T]]) -> T:
-        """Repeat a request whose association is turned down, as by a peer that takes only one."""
-        for pause_s in _PAUSES_S:
-            started_at = anyio.current_time()
+    async def patiently(self, request: Callable[[], Awaitable[T]], *, insist: bool = False) -> T:
+        """Repeat a request whose association is turned down, as by a peer that takes only one.
+
+        `insist` where giving up cancels claimed steps: it goes on as long as an answer may take.
+        """
+        patience_s = self._directory.limits.response_timeout_s if insist else _BRIEF_PATIENCE_S
+        deadline, pause_s = anyio.current_time() + patience_s, _FIRST_PAUSE_S
+        while True:
             try:
                 return await request()
             except Unreachable as error:
-                if isinstance(error, NoAnswer) or anyio.current_time() - started_at > _QUICK_S:
+                if (isinstance(error, NoAnswer) and not insist) or anyio.current_time() > deadline:
                     raise
             await self._make_way()
             await anyio.sleep(pause_s)
-        return await request()
+            pause_s = min(2 * pause_s, _RETRY_S)
 
-    async def fetch(self, session_uid: str, refs: Iterable[InstanceRef]) -> None:
+    async def fetch(
+        self, session_uid: str, refs: Iterable[InstanceRef], *, insist: bool = False
+    ) -> None:
         """Get whatever is not here yet. Raises DicomError."""
         by_source: dict[Peer, dict[str, InstanceRef]] = defaultdict(dict)
         for ref in refs:
@@ -77,7 +83,8 @@ class Objects:
         for peer, wanted in by_source.items():
             self.expected |= dict.fromkeys(wanted, session_uid)
             try:
-                await self.patiently(partial(self._move, session_uid, peer, [*wanted.values()]))
+                move = partial(self._move, session_uid, peer, [*wanted.values()])
+                await self.patiently(move, insist=insist)
             finally:
                 for uid in wanted:
                     self.expected.pop(uid, None)

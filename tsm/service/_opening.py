@@ -27,7 +27,6 @@ from tsm.session.turn import TSM
 log = structlog.get_logger()
 
 _PAST_MIDNIGHT = timedelta(hours=6)
-_CLAIM_TRIES = 3
 
 
 class Opener:
@@ -127,12 +126,12 @@ class Opener:
         late = [ref for ref in refs.values() if rt.is_instruction(ref)]
         early = [ref for ref in refs.values() if not rt.is_instruction(ref)]
         try:
-            objects = await self._read(session, early)
+            objects = await self._read(session, early, insist=resumed)
             async with self._client(self._trail.tap_for(session.uid)) as tms:
                 for step in session.steps:
                     await self._claim(tms, step, doubtful)
                     held.add(step.uid)
-            objects |= await self._read(session, late)
+            objects |= await self._read(session, late, insist=True)
             await runner.insist(inputs.Claimed(session.opened_by, objects))
         except Exception as error:  # whatever it is, the steps must not stay claimed
             await runner.insist(
@@ -149,26 +148,28 @@ class Opener:
         return only_at_tms or rt.is_plan(ref) or rt.is_instruction(ref) or rt.is_record(ref)
 
     async def _read(
-        self, session: Session, refs: list[InstanceRef]
+        self, session: Session, refs: list[InstanceRef], *, insist: bool
     ) -> dict[str, rt.Plan | rt.Instruction | rt.Record | None]:
-        await self._objects.fetch(session.uid, refs)
+        await self._objects.fetch(session.uid, refs, insist=insist)
         return {ref.sop_instance_uid: await self._objects.read(ref) for ref in refs}
 
     async def _claim(self, tms: UpsClient, step: Step, doubtful: set[str]) -> None:
-        for tries_left in reversed(range(_CLAIM_TRIES)):
-            repeated = step.uid in doubtful
-            request = partial(claim, tms, step.uid, step.tms_transaction_uid, repeated=repeated)
+        async def request() -> None:
             try:
-                await self._objects.patiently(request)
-                return
+                await claim(tms, step.uid, step.tms_transaction_uid, repeated=step.uid in doubtful)
             except NoAnswer:
                 doubtful.add(step.uid)
-                if not tries_left:
-                    raise
-            except Refused as refusal:
-                if refusal.status in (Status.WRONG_TRANSACTION, Status.ALREADY_IN_PROGRESS):
-                    raise Conflict(f"another system has claimed {step.item.label}") from refusal
-                raise Conflict(f"{step.item.label} could not be claimed: {refusal}") from refusal
+                raise
+
+        try:
+            try:
+                await self._objects.patiently(request, insist=True)
+            except NoAnswer:  # one silence uses up all the patience
+                await request()
+        except Refused as refusal:
+            if refusal.status in (Status.WRONG_TRANSACTION, Status.ALREADY_IN_PROGRESS):
+                raise Conflict(f"another system has claimed {step.item.label}") from refusal
+            raise Conflict(f"{step.item.label} could not be claimed: {refusal}") from refusal
 
     async def subscribe(self, session: Session) -> None:
         """Ask to hear of cancellation requests. Nothing depends on the TMS obliging."""
@@ -176,7 +177,8 @@ class Opener:
             async with self._client(self._trail.tap_for(session.uid)) as tms:
                 for step in session.steps:
                     if step.scheduled:
-                        await tms.subscribe(step.uid, self._directory.own_ae)
+                        request = partial(tms.subscribe, step.uid, self._directory.own_ae)
+                        await self._objects.patiently(request)
         except NotSupported:
             pass
         except DicomError as error:

@@ -134,7 +134,7 @@ def test_of_two_openings_at_once_one_gets_the_room(plain):
 
 def test_several_rooms_treat_at_once_while_one_hangs(build):
     others = {f"LINAC{n}": {f"TDD{n}": "tdd"} for n in (2, 3, 4)}
-    site = build(MONITORED, others).start()
+    site = build(MONITORED, others).start(beam_relay_ms=50_000, response_timeout_s=55)
     stuck = site.begin()
     site.make_ready(stuck)
 

@@ -1,4 +1,4 @@
-"""A room's own devices send the running service whatever hypothesis thinks of."""
+"""A room's own devices, and the TMS, send the running service whatever hypothesis thinks of."""
 
 from functools import partial
 
@@ -8,14 +8,16 @@ from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
 from pynetdicom.dsutils import encode
 
-from protocols.net import EXPLICIT_VR, Command, Context, Link, Peer
+from protocols.net import EXPLICIT_VR, Command, Context, Link, Peer, Response, serve
 from protocols.ups import Attributes
 from tests.protocols.ups.strategies import damaged, odd_attributes
 from tests.support import stock
 from tests.support import stock_data as data
+from tests.support.service_process import Declined
 from tests.tsm.service.site import MONITORED
 
 REQUESTS = 600
+WORKLISTS = 60
 CONTEXTS = [Context(syntax, (EXPLICIT_VR,)) for syntax in (stock.PULL, stock.EVENT)]
 
 
@@ -107,3 +109,50 @@ def test_every_request_gets_a_status_and_the_session_can_still_be_reported(build
     site.tsm.decide("close", reason="Enough")
     site.reported()
     assert [site.tms.ending(step).state for step in booking.uids] == ["CANCELED"] * 2
+
+
+class OddTms:
+    """Lists whatever it is given, and agrees to everything."""
+
+    abstract_syntaxes = (stock.PULL,)
+    listed = ()
+
+    async def handle(self, request):
+        for step in self.listed if request.command is Command.C_FIND else ():
+            await request.pending(Response(0xFF00, data=step.encode(request.transfer_syntax)))
+        return Response()
+
+
+@pytest.mark.timeout(600)
+def test_any_worklist_opens_or_is_declined_and_leaves_the_room_free(build):
+    site, tms = build(), OddTms()
+    booking = site.book()
+    site.tms.steps[booking.treat].InputInformationSequence[1] = site.ost.add(booking.instruction)
+    monitor, treat = (Attributes.from_dataset(step) for step in site.tms.steps.values())
+    portal = site.enter_context(anyio.from_thread.start_blocking_portal())
+    listener = serve("TMS", stock.HOST, site.ports["TMS"], [tms])
+    site.enter_context(portal.wrap_async_context_manager(listener))
+    site.ost.start()
+    site.write_config()
+    site.tsm.start()
+    opened = []
+
+    @settings(max_examples=WORKLISTS, suppress_health_check=list(HealthCheck))
+    @given(listed=st.tuples(distorted(monitor), distorted(treat)))
+    def open_and_close(listed):
+        tms.listed = listed
+        try:
+            site.tsm.get("rooms/LINAC1/worklist")
+            opened.append(site.tsm.open())
+            site.tsm.decide("close", reason="Only looking")
+        except Declined as error:
+            assert str(error)[:3] in ("404", "409", "503")  # noqa: PT017
+        if session := site.tsm.room().session:
+            assert session.phase == "closed"
+            assert site.tsm.report(session.uid).audit
+        assert not [line for line in site.tsm.lines if "Traceback" in line]
+
+    open_and_close()
+    assert len(opened) > WORKLISTS / 4
+    site.restart()
+    assert site.tsm.room().session.phase == "closed"

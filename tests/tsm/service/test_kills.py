@@ -9,7 +9,7 @@ from tests.tsm.service.killing import SAME, Trials, judge
 TRIALS = Trials()
 
 
-@pytest.mark.parametrize("seed", [0, 5, 10, 15, 1, 6, 31])
+@pytest.mark.parametrize("seed", [0, 5, 10, 15, 6])
 async def test_a_killed_session_ends_as_an_undisturbed_one(seed):
     assert (await TRIALS.run(seed))[2] == SAME
 

@@ -3,6 +3,7 @@
 import contextlib
 import resource
 import threading
+from concurrent.futures import ThreadPoolExecutor
 
 import httpx
 import pytest
@@ -238,3 +239,32 @@ def test_a_beam_on_that_the_disk_cannot_take_is_taken_back(site):
     site.ppms.wait(lambda: site.ppms.heard("BEAM_STATE")[-1] != "ON")
     assert site.tsm.terminate() == 0
     assert site.ppms.heard("BEAM_STATE")[-1] != "ON"
+
+
+@pytest.mark.skipif(not hasattr(resource, "prlimit"), reason="needs Linux's prlimit")
+def test_nothing_is_claimed_that_the_disk_cannot_remember(plain):
+    plain.book()
+    usual = resource.prlimit(plain.tsm.pid, resource.RLIMIT_FSIZE)
+    resource.prlimit(plain.tsm.pid, resource.RLIMIT_FSIZE, (0, usual[1]))
+    with pytest.raises(Declined, match="503 The journal cannot be written"):
+        plain.tsm.open()
+    assert (plain.tms.requests, plain.tsm.room().session) == ([], None)
+    resource.prlimit(plain.tsm.pid, resource.RLIMIT_FSIZE, usual)
+    assert plain.tsm.open().phase == "open"
+
+
+def test_sigterm_waits_for_no_peer_that_hangs_and_the_opening_resumes(site):
+    booking, released = site.book(), threading.Event()
+    asked = threading.Event()
+    site.callback(released.set)
+    site.ppms.on_event = lambda event: released.wait(stock.PATIENCE_S) and 0
+    site.tms.fault = lambda request: asked.set() or (released.wait(stock.PATIENCE_S) and None)
+    with ThreadPoolExecutor() as pool:
+        opening = pool.submit(site.tsm.open)
+        assert asked.wait(stock.PATIENCE_S)
+        assert site.tsm.terminate() == 0
+        assert not site.tms.requests
+    assert opening.exception()
+    released.set()
+    site.restart()
+    assert [site.ppms.take(), site.tdd.take()] == booking.uids

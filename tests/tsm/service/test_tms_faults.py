@@ -1,5 +1,7 @@
 """A TMS or an archive that is down, slow, forgetful or peculiar."""
 
+import threading
+from concurrent.futures import ThreadPoolExecutor
 from datetime import datetime, time, timedelta, timezone
 from itertools import pairwise
 
@@ -216,3 +218,36 @@ def test_a_session_across_midnight_is_one_and_its_times_are_instants(site):
     assert [step["kind"] for step in session["steps"]] == ["monitoring", "treatment", "acquisition"]
     first, last = site.tms.queries[0].ScheduledProcedureStepStartDateTime.split("-")
     assert first < f"{midnight - timedelta(minutes=1):%Y%m%d%H%M%S}" < starts[0] < last
+
+
+@pytest.mark.parametrize("claims", [1, 2])
+def test_a_tms_that_goes_for_a_while_in_mid_opening_costs_no_claimed_step(site, claims):
+    booking, gone = site.book(), threading.Event()
+
+    def go(request):
+        if len(site.tms.asked("claim")) + 1 == claims and not gone.is_set():
+            gone.set()
+            site.tms.ae.require_calling_aet = ["NOBODY"]
+            return ANSWER_LOST if claims == 1 else None
+        return None
+
+    rejections = threading.Semaphore(0)
+    site.tms.stop()
+    site.tms.handlers.append((evt.EVT_REJECTED, lambda _: rejections.release()))
+    site.tms.fault = go
+    site.tms.start()
+    with ThreadPoolExecutor() as pool:
+        opening = pool.submit(site.tsm.open)
+        assert all(rejections.acquire(timeout=stock.PATIENCE_S) for _ in range(8))
+        site.tms.ae.require_calling_aet = []
+    assert opening.result().phase == "open"
+    assert [site.ppms.take(), site.tdd.take()] == booking.uids
+
+
+def test_a_tms_that_never_answers_a_claim_is_named_and_told_when_it_wakes(build):
+    site = build(ALONE).start(response_timeout_s=2)
+    booking = site.book()
+    site.tms.fault = lambda request: SILENT if request.kind == "claim" else None
+    with pytest.raises(Declined, match=r"503 The session was not opened: TMS at .* did not answer"):
+        site.tsm.open()
+    assert site.tms.ending(booking.treat)[:2] == ("CANCELED", 0)
