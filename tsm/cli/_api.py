@@ -18,7 +18,6 @@ _T = TypeVar("_T")
 
 _CONNECT_S = 5.0
 _CALLS_AT_THE_TMS = 12  # opening a session waits for that many answers in a row, or thereabouts
-_LOOPBACK = {"0.0.0.0": "127.0.0.1", "::": "::1"}
 _BAD_INPUT = (400, 404, 413, 422)
 
 
@@ -31,9 +30,7 @@ class Api:
 
     def __init__(self, config: Config) -> None:
         self._config = config
-        host = _LOOPBACK.get(config.http.host, config.http.host)
-        scheme = "https" if config.http.certificate else "http"
-        self._url = f"{scheme}://{f'[{host}]' if ':' in host else host}:{config.http.port}"
+        self._url = config.http.url
         timing = config.timing
         closing_s = timing.stop_grace_s + timing.record_wait_s
         self._wait_s = _CALLS_AT_THE_TMS * timing.response_timeout_s + closing_s

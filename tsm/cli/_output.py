@@ -41,9 +41,3 @@ def print_table(headings: Sequence[str], rows: Iterable[Sequence[object]]) -> No
 def local_time(moment: datetime | None) -> str:
     """To the minute, in this machine's time zone."""
     return f"{moment.astimezone():%Y-%m-%d %H:%M}" if moment else "-"
-
-
-def person(name: str) -> str:
-    """`FAMILY^GIVEN^MIDDLE` as `FAMILY, GIVEN MIDDLE`, in each script that it is given in."""
-    scripts = [group.replace("^", ", ", 1).replace("^", " ") for group in name.split("=")]
-    return " / ".join(filter(None, (script.strip(", ") for script in scripts)))

@@ -2,8 +2,9 @@
 
 from typing import TYPE_CHECKING
 
-from tsm.cli._output import local_time, person, print_table, say
+from tsm.cli._output import local_time, print_table, say
 from tsm.cli.outbox import print_outbox
+from tsm.names import person
 
 if TYPE_CHECKING:
     from tsm.views import RoomView, SessionSummary, SessionView, Shift, StepView

@@ -124,8 +124,11 @@ def revoke(name: Name, config: ConfigOption = DEFAULT_CONFIG, as_json: JsonOptio
 def _accounts(config: Path) -> Iterator["Accounts"]:
     from tsm.web.accounts import AccountError, Accounts
 
+    settings = read_config(config)
+    devices = (device for room in settings.rooms for device in room.devices)
+    titles = [peer.ae_title for peer in (settings.tms, *settings.storage, *devices)]
     try:
-        yield Accounts(read_config(config).data_dir)
+        yield Accounts(settings.data_dir, [settings.dicom.ae_title, *titles])
     except AccountError as error:
         # One with a cause is about the accounts' file, not about the arguments.
         raise (Failed if error.__cause__ else BadInput)(str(error)) from error

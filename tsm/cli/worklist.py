@@ -1,7 +1,8 @@
 """`tsm worklist`."""
 
 from tsm.cli._options import DEFAULT_CONFIG, ConfigOption, JsonOption, RoomOption, connect
-from tsm.cli._output import local_time, person, print_json, print_table, say
+from tsm.cli._output import local_time, print_json, print_table, say
+from tsm.names import person
 
 
 def worklist(

@@ -98,6 +98,13 @@ class Http(Section):
             raise ValueError("a key is given without its certificate")
         return self
 
+    @property
+    def url(self) -> str:
+        """Where this machine reaches the console."""
+        host = {"0.0.0.0": "127.0.0.1", "::": "::1"}.get(self.host, self.host)
+        scheme = "https" if self.certificate else "http"
+        return f"{scheme}://{f'[{host}]' if ':' in host else host}:{self.port}"
+
 
 class Timing(Section):
     beam_relay_ms: PositiveFloat = 100

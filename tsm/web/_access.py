@@ -78,7 +78,7 @@ class Access:
             log.warning("log-in refused", address=address)  # The name may be a mistyped password.
             raise unauthorized("The name or the password is wrong.")
         self._by_name_and_address.forget(pair)
-        self._by_address.refund(address)
+        self._by_address.refund(address, now)
         log.info("logged in", user=account.name, address=address)
         return self._begin(account.name, account)
 

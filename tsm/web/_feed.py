@@ -54,6 +54,9 @@ class Feed:
             changed = self._changed
             for station, version in self._versions.items():
                 if sent.get(station) != version:
+                    # A reader may have paused for any length of time since the last check.
+                    if anyio.current_time() >= heartbeat_at and not await admitted():
+                        return
                     sent[station] = version
                     yield self._room_event(station)
                     await anyio.lowlevel.checkpoint()

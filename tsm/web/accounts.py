@@ -71,9 +71,13 @@ class _Book(_Header):
 
 
 class Accounts:
-    """The accounts of one data folder. Names are unique across users and tokens, in any case."""
+    """The accounts of one data folder. Names are unique across users and tokens, in any case.
 
-    def __init__(self, data_dir: Path) -> None:
+    No new account may take one of the `ae_titles`, by which the audit trail names the peers.
+    """
+
+    def __init__(self, data_dir: Path, ae_titles: Iterable[str] = ()) -> None:
+        self._reserved = {*_RESERVED, *map(folded, ae_titles)}
         self._path = data_dir / "accounts.json"
         self._cached: tuple[tuple[int, int, int], _Book] | None = None
 
@@ -86,7 +90,7 @@ class Accounts:
     def add_user(self, name: str, password: str, role: Role) -> None:
         digest = _hash_password(password)
         with self._editing() as book:
-            book.users.append(_new_entry(book, name, role, digest))
+            book.users.append(_new_entry(book, self._reserved, name, role, digest))
 
     def set_password(self, name: str, password: str) -> None:
         """Change a password, which logs the user out everywhere."""
@@ -103,7 +107,7 @@ class Accounts:
         """Make a token for a program and return it. It cannot be shown again."""
         token = _new_token()
         with self._editing() as book:
-            book.tokens.append(_new_entry(book, name, role, fingerprint(token)))
+            book.tokens.append(_new_entry(book, self._reserved, name, role, fingerprint(token)))
         return token
 
     def revoke_token(self, name: str) -> None:
@@ -227,12 +231,12 @@ def _require(entries: Iterable[_Entry], name: str, kind: str) -> _Entry:
     return entry
 
 
-def _new_entry(book: _Book, name: str, role: Role, digest: str) -> _Entry:
+def _new_entry(book: _Book, reserved: set[str], name: str, role: Role, digest: str) -> _Entry:
     name = unicodedata.normalize("NFC", name).strip()
     if not (0 < len(name) <= LONGEST_NAME and name.isprintable()):
         raise AccountError(f"a name is 1 to {LONGEST_NAME} printable characters")
-    if folded(name) in _RESERVED:
-        raise AccountError(f"the name {name!r} is reserved for the audit trail")
+    if folded(name) in reserved:
+        raise AccountError(f"the name {name!r} is reserved: the audit trail uses it for a machine")
     if _find([*book.users, *book.tokens], name):
         raise AccountError(f"the name {name!r} is already taken")
     return _Entry(name=name, role=role, created_at=datetime.now(UTC), digest=digest)

@@ -15,6 +15,7 @@ from importlib.resources import files
 
 import jinja2
 
+from tsm.names import person
 from tsm.views import Deviation, MessageEntry, SessionReport
 
 __all__ = ["content_security_policy", "render_report"]
@@ -147,16 +148,6 @@ def _peaks(samples: Sequence[Deviation]) -> list[Deviation]:
     ]
 
 
-def _person(name: str) -> str:
-    """`FAMILY^GIVEN^MIDDLE^PREFIX^SUFFIX` as `FAMILY, PREFIX GIVEN MIDDLE SUFFIX` (PS3.5 6.2)."""
-    groups = []
-    for group in name.split("="):
-        family, given, middle, prefix, *suffix = [*group.split("^"), "", "", ""]
-        rest = " ".join(filter(None, (prefix, given, middle, *suffix)))
-        groups.append(", ".join(filter(None, (family, rest))))
-    return " / ".join(filter(None, groups)) or "No name"
-
-
 def _birth_date(text: str) -> str:
     try:
         born = date.fromisoformat(text)
@@ -184,7 +175,7 @@ def _template() -> jinja2.Template:
         lstrip_blocks=True,
     )
     environment.filters.update(
-        person=_person,
+        person=person,
         birth_date=_birth_date,
         signed=_signed,
         verdict=_verdict,

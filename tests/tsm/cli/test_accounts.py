@@ -80,6 +80,11 @@ def test_a_token_is_printed_once_and_can_be_revoked(tsm, accounts):
     assert accounts.check_token(token) is None
 
 
+def test_no_account_can_pass_for_a_peer_in_the_audit_trail(tsm, accounts):
+    assert "reserved" in tsm("token", "add", "TDD1", "--role", "operator").error(2)
+    assert accounts.tokens() == []
+
+
 def test_an_unknown_name_is_bad_input_and_a_damaged_file_a_failure(tsm):
     assert "no user named 'nobody'" in tsm("user", "remove", "nobody").error(2)
     Path("data/accounts.json").write_text("{")

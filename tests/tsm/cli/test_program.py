@@ -14,7 +14,7 @@ from tests.support.environment import REPOSITORY
 from tests.tsm.cli.running import tsm_process, write_config
 from tsm.cli import app
 from tsm.cli._errors import BadInput, reporting_errors, service_errors
-from tsm.cli._output import person
+from tsm.names import person
 from tsm.service import StartError
 
 
@@ -107,7 +107,8 @@ def test_a_terminal_that_cannot_spell_a_name_still_gets_the_result():
         ("PHANTOM^HEAD^A^^", "PHANTOM, HEAD A"),
         ("PHANTOM^^^^", "PHANTOM"),
         ("Phantom^Head=模型^頭=", "Phantom, Head / 模型, 頭"),
-        ("", ""),
+        ("PHANTOM^HEAD^A^DR^II", "PHANTOM, DR HEAD A II"),
+        ("", "No name"),
     ],
 )
 def test_a_name_is_shown_without_dicom_s_separators(name, shown):

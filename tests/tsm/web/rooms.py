@@ -2,7 +2,8 @@
 
 from contextlib import asynccontextmanager
 
-from tsm.simulation import console_controls, simulated_room
+from tsm.simulation import simulated_room
+from tsm.simulation._controls import console_controls
 from tsm.web.accounts import Accounts, Role
 from tsm.web.server import serve_http
 

@@ -125,6 +125,7 @@ class StagedService:
         self._rooms = {view.station: view for view in rooms}
         self._send = None
         self.looks = 0
+        self.scheduled = []
         self.ready = True
         self.metrics = CollectorRegistry()
         self.config = Config.model_validate(
@@ -152,7 +153,7 @@ class StagedService:
         return self._rooms[station]
 
     async def worklist(self, station):
-        return []
+        return self.scheduled
 
     @contextmanager
     def changes(self):

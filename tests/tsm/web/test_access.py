@@ -70,6 +70,14 @@ async def test_one_address_cannot_go_through_many_names(access):
     assert await attempt(access, name="user 20") == 429
 
 
+async def test_right_passwords_at_a_shared_desk_do_not_keep_old_failures_alive(access, clock):
+    assert {await attempt(access, name=f"user {i}") for i in range(20)} == {401}
+    clock.now += 600
+    assert [await attempt(access, PASSWORD) for _ in range(2)] == [200, 200]
+    clock.now += 600
+    assert [await attempt(access) for _ in range(2)] == [401, 401]
+
+
 async def test_a_login_expires(access, clock):
     secret = await access.log_in("therapist", PASSWORD, "desk")
     clock.now = LOGIN_S - 1

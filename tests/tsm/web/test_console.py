@@ -11,7 +11,7 @@ from tests.support.environment import debian_tool
 from tests.tsm.web import staged
 from tests.tsm.web.rooms import PASSWORD, add_users, is_interrupted, served_room
 from tsm import views
-from tsm.simulation import simulated_room
+from tsm.simulation import Scenario, simulated_room
 from tsm.web import _feed
 from tsm.web.server import serve_http
 
@@ -151,6 +151,38 @@ async def test_a_broken_device_is_waived_with_a_reason(page):
     assert [(e.who, e.action) for e in audit if "skin marks" in e.detail] == [
         ("therapist", "waive")
     ]
+
+
+async def test_a_mismatch_is_shown_and_overridden_with_a_reason(page, tmp_path):
+    (tmp_path / "plan.dcm").write_bytes(phantom_plan(fractions=2))
+    scenario = Scenario(devices=["tdd"], steps=["treat"], tms={"fraction": 3})
+    async with served_room(scenario, plan=tmp_path / "plan.dcm") as (room, web):
+        await room.open()
+        await page.goto(web.login_link("therapist"))
+        await button(page.get_by_role("alert"), "Override").click()
+        [mismatch] = room.view.session.steps[0].mismatches
+        await expect(page.get_by_role("dialog")).to_contain_text(mismatch)
+        await button(page.get_by_role("dialog"), "Override").click()
+        await expect(page.locator("dialog input:invalid")).to_be_focused()
+        assert room.view.session.steps[0].needs_decision
+        await page.keyboard.type("A third fraction was prescribed\n")
+        await expect(region(page, "Last session")).to_contain_text("Completed")
+        audit = (await room.service.report(room.view.session.uid)).audit
+    assert [(e.who, e.action) for e in audit if "was prescribed" in e.detail] == [
+        ("therapist", "override")
+    ]
+
+
+async def test_an_idle_rooms_worklist_does_not_grow_old(page, tmp_path):
+    service = staged.StagedService(tmp_path, staged.room(session=None))
+    await page.clock.install()
+    async with serve_http(service) as web:
+        await page.goto(web.login_link("therapist"))
+        await expect(region(page, "Worklist")).to_contain_text(re.compile("as of.*nothing more"))
+        booked = views.ScheduledSession(key="1", patient=staged.PHANTOM, start=None, steps=())
+        service.scheduled.append(booked)
+        await page.clock.fast_forward(60_000)
+        await expect(region(page, "Worklist")).to_contain_text("PHANTOM, PELVIS")
 
 
 async def test_what_the_tms_refused_stays_until_it_is_acknowledged(page):

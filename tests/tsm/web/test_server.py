@@ -12,7 +12,7 @@ import pytest
 import trustme
 
 from tests.tsm.web import staged
-from tests.tsm.web.clients import events, program
+from tests.tsm.web.clients import events, program, stranger
 from tests.tsm.web.staged import StagedService
 from tsm.service import StartError
 from tsm.web import _feed, server
@@ -60,6 +60,40 @@ async def test_revoking_a_token_ends_its_stream(service, tmp_path):
         with anyio.fail_after(30):
             _ = [event async for event in stream]
         assert (await api.get("/rooms")).status_code == 401
+
+
+@pytest.mark.usefixtures("quick_heartbeats")
+@pytest.mark.parametrize("end", ["log out", "new password", "removal"])
+async def test_an_ended_login_ends_its_stream(service, tmp_path, end):
+    accounts, password = Accounts(tmp_path), "a long enough password"
+    accounts.add_user("physicist", password, Role.VIEWER)
+    async with serve_http(service), stranger(service) as browser:
+        reply = await browser.post("/login", json={"name": "physicist", "password": password})
+        async with events(browser) as stream:
+            assert (await anext(stream))[0] == "room"
+            match end:
+                case "log out":
+                    csrf = {"X-CSRF-Token": reply.json()["csrf_token"]}
+                    await browser.post("/logout", headers=csrf)
+                case "new password":
+                    accounts.set_password("physicist", password + "!")
+                case "removal":
+                    accounts.remove_user("physicist")
+            with anyio.fail_after(30):
+                _ = [event async for event in stream]
+
+
+async def test_a_reader_that_paused_and_was_revoked_gets_nothing_newer(service, monkeypatch):
+    monkeypatch.setattr(_feed, "HEARTBEAT_S", 0)
+    is_admitted = True
+
+    async def admitted():
+        return is_admitted
+
+    stream = _feed.Feed(service).stream(admitted)
+    assert b"LINAC1" in await anext(stream)
+    is_admitted = False
+    assert [event async for event in stream] == []
 
 
 async def test_leaving_ends_open_streams_cleanly_and_frees_the_port(service):
@@ -112,6 +146,16 @@ async def test_silent_and_surplus_connections_are_dropped(service, monkeypatch, 
     async with serve_http(service), await anyio.connect_tcp("127.0.0.1", port) as silent:
         with anyio.fail_after(30), pytest.raises((anyio.EndOfStream, anyio.BrokenResourceError)):
             await silent.receive()
+
+
+async def test_one_computer_cannot_take_every_connection(service, monkeypatch):
+    monkeypatch.setattr(server, "MOST_CONNECTIONS", 4)
+    port = service.config.http.port
+    async with serve_http(service), program(service) as api, AsyncExitStack() as held:
+        for _ in range(4):
+            connection = await anyio.connect_tcp("127.0.0.1", port, local_host="127.0.0.2")
+            await held.enter_async_context(connection)
+        assert (await api.get("/me")).status_code == 200
 
 
 async def test_a_station_may_hold_a_slash(service):

@@ -51,10 +51,11 @@ export function outboxPanel(room) {
     room.outbox.length ? h("ul.rows.outbox.scrolls", room.outbox.map(row)) : status("good", "Nothing is waiting to be sent"));
 }
 
-export const loadWorklist = (station) => load("worklist", get(`${roomPath(station)}/worklist`));
+export const loadWorklist = (station) =>
+  load("worklist", get(`${roomPath(station)}/worklist`).then((sessions) => ({ sessions, at: Date.now() })));
 
 export function worklistPanel(room) {
-  const { value: sessions, error, loading } = state.screen.worklist ?? { loading: true };
+  const { value: { sessions, at } = {}, error, loading } = state.screen.worklist ?? { loading: true };
   const mayOpen = mayDecide() && !openSession(room);
   const row = (scheduled) => h("tr", { "data-key": `${scheduled.patient.id} ${scheduled.key}` },
     h("td.time", scheduled.start ? minute(scheduled.start) : "–"),
@@ -65,7 +66,8 @@ export function worklistPanel(room) {
       [index > 0 && " → ", step.device ? step.label : status("warn", `${step.label} (no device)`)])),
     h("td.end", mayOpen && button("Open…", () => askToOpen(room, scheduled),
       { kind: "primary", "aria-label": `Open the session of ${person(scheduled.patient.name)}` })));
-  return panel("Worklist", button("Refresh", () => loadWorklist(room.station), { "aria-busy": String(loading) }),
+  const refresh = button("Refresh", () => loadWorklist(room.station), { "aria-busy": String(loading) });
+  return panel("Worklist", h("div.actions", at && h("span.quiet", `as of ${minute(at)}`), refresh),
     error && callout("bad", error),
     sessions?.length > 0 && table(["Time", "Patient", "Patient ID", "Born", "Steps", ""], sessions.map(row)),
     sessions?.length === 0 && quiet("The TMS has nothing more for this room today."),

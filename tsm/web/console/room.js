@@ -37,7 +37,8 @@ function refresh(room) {
     state.screen[name] = JSON.stringify(signs);
   };
   const progress = [room.session?.uid, room.session?.phase, room.tms_reachable];
-  whenChanged("worklistFor", [progress, state.screen.pressed?.value], loadWorklist);
+  const idleMinute = !openSession(room) && minute(Date.now());
+  whenChanged("worklistFor", [progress, idleMinute, state.screen.pressed?.value], loadWorklist);
   if (state.user.simulation) {
     const devices = room.devices.map((device) => device.reachable);
     whenChanged("controlsFor", [progress, devices, room.session?.revision], loadControls);
