@@ -17,13 +17,8 @@ from tsm.cli._simulate_out import OutFolder
 from tsm.cli._simulate_text import follow, print_addresses, print_summary
 from tsm.config import Config
 from tsm.service import StartError
-from tsm.simulation import (
-    Result,
-    SimulatedRoom,
-    SimulationError,
-    console_controls,
-    simulated_room,
-)
+from tsm.simulation import Result, SimulatedRoom, SimulationError, simulated_room
+from tsm.simulation._controls import console_controls
 
 _FAST = 1000.0
 _PATIENCE_S = 60.0

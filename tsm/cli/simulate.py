@@ -70,7 +70,10 @@ def simulate(
         _list(as_json)
         return
     if config is None and (actors is not None or room is not None):
-        raise BadInput("--actors and --room need --config, which says where every actor listens")
+        raise BadInput(
+            "--actors and --room need --config, which says where every actor listens; "
+            "`tsm init` writes one"
+        )
     if speed is not None and not (math.isfinite(speed) and speed >= 0.1):
         raise BadInput(f"--speed must be at least 0.1, not {speed:g}")
     names = None if actors is None else actors.replace(",", " ").split()

@@ -1,8 +1,6 @@
 """A whole treatment room in one process: the real service among simulated actors."""
 
 from tsm.simulation._build import simulated_room
-from tsm.simulation._config import room_config
-from tsm.simulation._controls import console_controls
 from tsm.simulation._errors import SimulationError
 from tsm.simulation._result import Result
 from tsm.simulation._room import SimulatedRoom
@@ -13,9 +11,7 @@ __all__ = [
     "Scenario",
     "SimulatedRoom",
     "SimulationError",
-    "console_controls",
     "load_scenario",
-    "room_config",
     "scenario_names",
     "simulated_room",
 ]

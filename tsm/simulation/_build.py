@@ -15,11 +15,12 @@ from tsm.config import Config
 from tsm.config._model import Room
 from tsm.simulation._cast import AdapterSource, Cast, Directory, by_role, room_of
 from tsm.simulation._config import adjusted, reserved_config
-from tsm.simulation._errors import SimulationError, ungrouped
+from tsm.simulation._errors import SimulationError
 from tsm.simulation._plans import prepare
 from tsm.simulation._room import SimulatedRoom
 from tsm.simulation._scenario import PERFORMERS, Expect, Offset, Scenario, load_scenario
 from tsm.simulation._stage import Stage
+from tsm.ungrouped import ungrouped
 
 
 @asynccontextmanager

@@ -12,7 +12,7 @@ from pydantic import ValidationError
 from protocols.dpdw import Role
 from tsm.config import Config
 from tsm.simulation._errors import SimulationError
-from tsm.simulation._scenario import Scenario, load_scenario
+from tsm.simulation._scenario import Scenario
 
 HOST = "127.0.0.1"
 
@@ -36,7 +36,7 @@ def reserved_config(
     settings: Mapping[str, Any] | None,
     codes: Mapping[Role, Iterable[str]],
 ) -> Iterator[Config]:
-    """As `room_config`. On Linux nothing else is given its ports until the block ends."""
+    """A scenario's room on free ports, which on Linux stay reserved until the block ends."""
     with ExitStack() as held:
 
         def port() -> int:
@@ -67,14 +67,6 @@ def reserved_config(
         if sys.platform != "linux":
             held.close()
         yield _validated(table, settings)
-
-
-def room_config(
-    scenario: Scenario | Path | str, data_dir: Path, settings: Mapping[str, Any] | None = None
-) -> Config:
-    """Configure a scenario's room on ports that are free now. `settings` override any key."""
-    with reserved_config(load_scenario(scenario), data_dir, settings, {}) as config:
-        return config
 
 
 def adjusted(config: Config, settings: Mapping[str, Any] | None) -> Config:

@@ -1,20 +1,5 @@
 """What the simulator raises."""
 
-from collections.abc import Iterator
-from contextlib import contextmanager
-
 
 class SimulationError(ValueError):
     """The room cannot be built as asked. The text is one sentence naming the cause."""
-
-
-@contextmanager
-def ungrouped() -> Iterator[None]:
-    """Let a lone error out of task groups as itself, so that a caller can catch it by type."""
-    try:
-        yield
-    except BaseExceptionGroup as group:
-        error: BaseException = group
-        while isinstance(error, BaseExceptionGroup) and len(error.exceptions) == 1:
-            error = error.exceptions[0]
-        raise error from error.__cause__

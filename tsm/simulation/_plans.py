@@ -52,10 +52,9 @@ def prepare(
     try:
         plan = rt.read_plan(first)
         rt.first_instruction(plan, scenario.tms.fraction, fraction_group)
-        if not plan.patient.id or not is_valid_uid(plan.ref.sop_instance_uid):
-            # No worklist can carry a plan without these, so its copy is given them.
-            named = rt.derive_plan(first, patient_id=plan.patient.id or "PHANTOM-001")
-            first = _written(folder / "plan-1.dcm", named)
+        first, *others = (
+            _identified(path, place, folder) for place, path in enumerate((first, *others), 1)
+        )
         paths = [first]
         for number in range(2, scenario.plan_count + 1):
             suffix = f" #{number}"
@@ -85,6 +84,15 @@ def _sources(source: Path | None, folder: Path) -> list[Path]:
     if found := SimulatedTms.plans_in(source):
         return found
     raise SimulationError(f"{source} holds no RT Plan or RT Ion Plan with a beam to treat")
+
+
+def _identified(path: Path, place: int, folder: Path) -> Path:
+    """No worklist can carry a plan without a patient ID and a UID, so its copy is given them."""
+    plan = rt.read_plan(path)
+    if plan.patient.id and is_valid_uid(plan.ref.sop_instance_uid):
+        return path
+    named = rt.derive_plan(path, patient_id=plan.patient.id or f"PHANTOM-{place:03}")
+    return _written(folder / f"identified-{place}.dcm", named)
 
 
 def _written(path: Path, content: bytes) -> Path:

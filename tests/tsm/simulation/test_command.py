@@ -101,7 +101,8 @@ def test_a_terminal_gets_a_live_board_and_no_control_codes_from_the_plan(tmp_pat
 def test_the_scenarios_are_listed(simulate):
     listed = json.loads(simulate("--list", "--json").out)
     assert [one["name"] for one in listed] == list(scenario_names())
-    assert all(one["description"] in simulate("--list").out for one in listed)
+    table = simulate("--list").out
+    assert all(one["description"] in table for one in listed)
 
 
 def test_a_second_run_replaces_the_first_runs_files(simulate, tmp_path):

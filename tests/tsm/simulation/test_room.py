@@ -21,7 +21,9 @@ from tests.support.orthanc import orthanc
 from tests.tsm.simulation.written import RECORDS, beams_of
 from tsm.config import load_config
 from tsm.service import Conflict, run_service
-from tsm.simulation import SimulationError, console_controls, room_config, simulated_room
+from tsm.simulation import SimulationError, load_scenario, simulated_room
+from tsm.simulation._config import reserved_config
+from tsm.simulation._controls import console_controls
 
 
 class ShortMachine(Machine):
@@ -135,6 +137,16 @@ async def test_the_service_can_be_outside(tmp_path):
         assert (await room.result()).problems == ()
 
 
+async def test_every_plan_of_a_folder_can_be_opened_though_it_has_no_patient_id(tmp_path):
+    for name in ("a.dcm", "b.dcm"):
+        plan = pydicom.dcmread(io.BytesIO(rt.phantom_plan()))
+        plan.PatientID = ""
+        plan.save_as(tmp_path / name)
+    async with simulated_room("delivery-only", plan=tmp_path) as room:
+        booked = await room.service.worklist(room.station)
+    assert sorted(session.patient.id for session in booked) == ["PHANTOM-001", "PHANTOM-002"]
+
+
 async def test_the_tms_can_be_the_object_storage():
     tms = {"ae_title": "OIS", "port": free_port()}
     async with simulated_room("resume-fraction", settings={"tms": tms, "storage": [tms]}) as room:
@@ -145,11 +157,13 @@ async def test_the_tms_can_be_the_object_storage():
 @pytest.mark.parametrize("scenario", ["reacquire", "resume-fraction"])
 async def test_orthanc_serves_a_whole_interrupted_session(tmp_path, scenario):
     archive = {"ae_title": "ORTHANC", "port": free_port()}
-    config = room_config(scenario, tmp_path / "data", {"storage": [archive]})
-    known = (config.dicom, config.tms, *config.rooms[0].devices)
-    modalities = [Peer(one.ae_title, one.host, one.port) for one in known]
     plan = vendor_file("ion-plan.dcm") if scenario == "resume-fraction" else None
     with ExitStack() as stack:
+        config = stack.enter_context(
+            reserved_config(load_scenario(scenario), tmp_path / "data", {"storage": [archive]}, {})
+        )
+        known = (config.dicom, config.tms, *config.rooms[0].devices)
+        modalities = [Peer(one.ae_title, one.host, one.port) for one in known]
         server = await to_thread.run_sync(
             stack.enter_context, orthanc(modalities=modalities, **archive)
         )

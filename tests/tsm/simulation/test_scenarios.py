@@ -11,10 +11,16 @@ from tests.support.environment import REPOSITORY, VENDOR_PLANS, debian_tool, ven
 from tests.tsm.simulation.written import Written, beams_of, code, outputs, planned, referenced
 from tsm.simulation import load_scenario, scenario_names
 
-UNDISTURBED = ["normal", "delivery-only", "two-plans", "tdw2-machine", "ipdw-machine", "aux-couch"]
+UNDISTURBED = ["normal", "delivery-only", "two-plans", "tdw2-machine", "ipdw-machine"]
 INTERRUPTED = ["reacquire", "auto-reposition", "manual-reposition", "adapt"]
 STOPPED = {"terminate": "110518", "equipment-failure": "110501"}
-SPECIAL = ["imaging-only", "resume-fraction", "unsupported-step", "external-verification"]
+SPECIAL = [
+    "aux-couch",
+    "imaging-only",
+    "resume-fraction",
+    "unsupported-step",
+    "external-verification",
+]
 EXAMPLES = sorted((REPOSITORY / "examples" / "scenarios").glob("*.toml"))
 
 
@@ -70,6 +76,9 @@ def test_the_couch_undoes_the_phantoms_offset(run):
 
 def test_an_aux_couch_makes_the_turn_that_the_master_cannot(run):
     result, written = run("aux-couch")
+    written.assert_every_step_completed_with_outputs()
+    written.assert_fractions_complete()
+    assert max(result["residual_mm"], result["residual_deg"]) < 0.2
     assert sorted(round(move["yaw_deg"], 1) for move in result["couch_moves"]) == [-2.1, 0]
     assert written.of_class(uid.RTImageStorage)
     assert not written.of_class(uid.CTImageStorage)
