@@ -3,13 +3,14 @@
 import time
 from collections import deque
 from collections.abc import Callable, Iterator
+from contextlib import AsyncExitStack
 
 import anyio
 import structlog
 
 from protocols import storage
 from protocols.dpdw import tms_progress
-from protocols.net import DicomError, Exchange, Peer, Unreachable
+from protocols.net import Context, DicomError, Exchange, Link, Peer, Unreachable, storage_contexts
 from protocols.ups import UpsClient
 from tsm.config._model import Timing
 from tsm.service._directory import Directory
@@ -24,6 +25,7 @@ log = structlog.get_logger()
 
 _STALE_PROGRESS_S = 2
 _LINGER_S = 1
+_GATHER_S = 0.1
 _ECHO_INTERVALS_WHEN_WELL = 6
 _BALKS_BEFORE_PASSING_OVER = 2
 
@@ -195,6 +197,8 @@ async def forward_objects(
 ) -> None:
     """Store to one Object Storage, untouched, what devices have stored to the TSM."""
     bell, pauses = outbox.bell(), _backoff(timing)
+    kept: dict[tuple[str, tuple[Context, ...]], Link] = {}
+    closing = AsyncExitStack()
 
     def due() -> dict[int, Forward]:
         entries = (entry for entry in outbox.due() if entry.peer == peer.ae_title)
@@ -205,23 +209,31 @@ async def forward_objects(
         if path is None:
             return Result(Fate.REFUSED, "The object is no longer in the data folder")
         try:
-            tap = trail.tap_for(forward.session_uid)
-            await storage.store(directory.own_ae, peer, [path], limits=directory.limits, tap=tap)
+            kind = uid, contexts = forward.session_uid, await storage_contexts([path])
+            if kind not in kept:  # a series shares an association, which is dear to negotiate
+                await closing.aclose()
+                link = Link(directory.own_ae, peer, contexts, directory.limits, trail.tap_for(uid))
+                kept[kind] = await closing.enter_async_context(link)
+                closing.callback(kept.clear)
+            await kept[kind].store(path)
         except DicomError as error:
             return Result.of(error)
         return Result(Fate.DELIVERED)
 
     while True:
         result, failed = None, False
-        for number, forward in due().items():
-            if result is None or result.fate is not Fate.POSTPONED:
-                result = await send(forward)
-            is_first_try = (
-                not outbox.entries[number].attempts if number in outbox.entries else False
-            )
-            await outbox.record({number: result})
-            if is_first_try:
-                on_first_try()
-            failed = failed or number in due()
+        async with closing:
+            for number, forward in due().items():
+                if result is None or result.fate is not Fate.POSTPONED:
+                    result = await send(forward)
+                entry = outbox.entries.get(number)
+                is_first_try = entry is not None and not entry.attempts
+                await outbox.record({number: result})
+                if is_first_try:
+                    on_first_try()
+                entry = outbox.entries.get(number)
+                failed = failed or (entry is not None and not entry.refusal)
+        if result and not failed and due():  # more have come meanwhile: let them gather
+            await anyio.sleep(_GATHER_S)
         pauses = pauses if failed else _backoff(timing)
         await bell.wait(next(pauses) if failed else None)
