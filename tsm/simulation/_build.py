@@ -72,8 +72,8 @@ async def simulated_room(
             config = adjusted(config, settings)
             script = _fitted(script, room_of(config, station), strictly=scenario is not None)
         course = await to_thread.run_sync(prepare, script, plan, fraction_group, home)
-        if (plan_class := course.plans[0].ref.sop_class_uid) not in STORAGE_CLASSES:
-            private = {plan_class, *config.dicom.private_sop_classes}
+        if private := set(course.sop_classes.difference(STORAGE_CLASSES)):
+            private.update(config.dicom.private_sop_classes)
             config = adjusted(config, {"dicom": {"private_sop_classes": sorted(private)}})
         directory = Directory(config, station)
         simulated = directory.simulated(only, without)

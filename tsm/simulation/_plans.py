@@ -20,6 +20,7 @@ class Course:
     group: rt.FractionGroup
     others: tuple[Path, ...]
     """The rest of a folder of plans."""
+    sop_classes: frozenset[str]
 
     def beam(self, choice: int | str) -> rt.Beam:
         beams = self.group.beams
@@ -62,11 +63,12 @@ def prepare(
             copy = rt.derive_plan(first, label=label.strip())
             paths.append(_written(folder / f"plan-{number}.dcm", copy))
         plans = tuple(map(rt.read_plan, paths))
+        classes = frozenset(rt.read_ref(path).sop_class_uid for path in (first, *others))
     except rt.UnreadableObject as error:
         raise SimulationError(str(error)) from error
     except ValueError as error:
         raise SimulationError(f"{first}: {error}" if source else str(error)) from error
-    course = Course(tuple(paths), plans, plan.group(fraction_group), tuple(others))
+    course = Course(tuple(paths), plans, plan.group(fraction_group), tuple(others), classes)
     for event in scenario.events:
         course.point(event)
     for mistake in scenario.tdd.setup_errors:

@@ -231,14 +231,15 @@ class SimulatedRoom:
             return
         stage.tms.worklist.accept_create = self.scenario.tms.accepts_new_steps
         stage.tms.delay_s = self.scenario.tms.delay_s
+        steps = [PlannedStep(s.code, s.title) for s in self.scenario.steps if s.plan == 1]
         try:
             items = await self.schedule(self.scenario.tms.fraction)
+            for path in course.others:
+                others = await stage.tms.schedule(path, self.station, steps)
+                self._unrelated |= {item.uid for item in others}
         except DicomError as error:
-            raise SimulationError(f"the TMS could not store the plan: {error}") from error
+            raise SimulationError(f"the TMS could not store a plan: {error}") from error
         self._scheduled = {i.uid: step for i, step in zip(items, self.scenario.steps, strict=True)}
-        steps = [PlannedStep(s.code, s.title) for s in self.scenario.steps if s.plan == 1]
-        for path in course.others:
-            self._unrelated |= {i.uid for i in await stage.tms.schedule(path, self.station, steps)}
         tasks.start_soon(self._resume)
 
     async def _resume(self) -> None:

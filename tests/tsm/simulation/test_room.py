@@ -137,9 +137,10 @@ async def test_the_service_can_be_outside(tmp_path):
         assert (await room.result()).problems == ()
 
 
-async def test_every_plan_of_a_folder_can_be_opened_though_it_has_no_patient_id(tmp_path):
-    for name in ("a.dcm", "b.dcm"):
+async def test_a_folders_plans_are_scheduled_with_no_patient_id_or_a_private_class(tmp_path):
+    for name, sop_class in (("a.dcm", pydicom.uid.RTPlanStorage), ("b.dcm", "1.2.246.352.70.1.70")):
         plan = pydicom.dcmread(io.BytesIO(rt.phantom_plan()))
+        plan.SOPClassUID = plan.file_meta.MediaStorageSOPClassUID = sop_class
         plan.PatientID = ""
         plan.save_as(tmp_path / name)
     async with simulated_room("delivery-only", plan=tmp_path) as room:
