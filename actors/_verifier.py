@@ -16,6 +16,7 @@ import structlog
 from anyio import to_thread
 from pydicom.uid import RTIonPlanStorage, RTPlanStorage
 
+from actors._ledger import owner_only, sync_folder
 from protocols import InstanceRef
 from protocols.net import DEFAULT_LIMITS, Caller, DicomError, Limits, Peer, Tap, serve
 from protocols.storage import Folder, StoreProvider, fetch
@@ -158,17 +159,9 @@ class MachineParameterVerifier:
 
 def _append(path: Path, line: str) -> None:
     is_new = not path.exists()
-    with open(path, "a", encoding="ascii", opener=_owner_only) as file:
+    with open(path, "a", encoding="ascii", opener=owner_only) as file:
         file.write(line)
         file.flush()
         os.fsync(file.fileno())
     if is_new:
-        folder = os.open(path.parent, os.O_RDONLY)
-        try:
-            os.fsync(folder)
-        finally:
-            os.close(folder)
-
-
-def _owner_only(path: str, flags: int) -> int:
-    return os.open(path, flags, 0o600)
+        sync_folder(path.parent)

@@ -24,7 +24,7 @@ from protocols.rt._images import build_images, locate_phantom
 from protocols.rt._instructions import first_instruction, meterset_tolerance, spans_to_deliver
 from protocols.rt._monitoring_report import Observation, build_monitoring_report, read_observations
 from protocols.rt._phantom_plan import derive_plan, phantom_plan
-from protocols.rt._readers import read_instruction, read_patient, read_plan, read_record, read_ref
+from protocols.rt._readers import read_instruction, read_plan, read_record, read_ref
 from protocols.rt._values import (
     Beam,
     BeamTask,
@@ -87,7 +87,6 @@ __all__ = [
     "read_correction",
     "read_instruction",
     "read_observations",
-    "read_patient",
     "read_plan",
     "read_record",
     "read_ref",

@@ -15,6 +15,7 @@ from protocols.rt._writing import Content, Template, encode, reference, stamp
 KVP, TUBE_CURRENT_MA = 120, 20
 
 _SLICES, _SLICE_MM, _CT_SIDE, _CT_PIXEL_MM = 16, 5.0, 64, 4.0
+_SLICES_UPRIGHT = 24  # The markers spread farther up and down than toward the gantry.
 _CT_MARKER_HU, _CT_MARKER_SIGMA_MM, _WATER = 12000, 4.0, 1000
 
 _SAD_MM, _SID_MM, _KV_SIDE, _KV_PIXEL_MM = 1000.0, 1500.0, 160, 2.25
@@ -67,7 +68,9 @@ def _scan(template: Template, offset: CouchShift) -> list[Content]:
     to_patient = np.linalg.inv(room_from_patient(template.patient_position, isocentre))
     centre = (to_patient @ matrix_of(offset))[:3, 3]
     x, y = (isocentre[axis] + _centred(_CT_SIDE, _CT_PIXEL_MM) for axis in (0, 1))
-    z = _centred(_SLICES, _SLICE_MM) + round(centre[2] / _SLICE_MM) * _SLICE_MM
+    is_upright = template.patient_position == "SITTING"
+    slices = _SLICES_UPRIGHT if is_upright else _SLICES
+    z = _centred(slices, _SLICE_MM) + round(centre[2] / _SLICE_MM) * _SLICE_MM
 
     def squared_distance(point: Matrix) -> Matrix:
         grid: Matrix = (z[:, None, None] - point[2]) ** 2 + (y[:, None] - point[1]) ** 2

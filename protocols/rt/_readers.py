@@ -5,7 +5,7 @@ from itertools import pairwise
 from pydicom import uid
 from pydicom.datadict import keyword_for_tag
 
-from protocols._values import InstanceRef, Patient
+from protocols._values import InstanceRef
 from protocols.rt._file import Item, Source, load
 from protocols.rt._values import (
     INSTRUCTION_CLASSES,
@@ -32,11 +32,6 @@ _TREATING = ("TREATMENT", "CONTINUATION", "")
 def read_ref(path: Source) -> InstanceRef:
     """Return the identity of any DICOM object. Raises UnreadableObject."""
     return load(path).ref
-
-
-def read_patient(path: Source) -> Patient:
-    """Return the patient of any DICOM object. Raises UnreadableObject."""
-    return load(path).patient
 
 
 def read_plan(path: Source) -> Plan:

@@ -27,6 +27,7 @@ from tests.support.environment import free_port
 
 HOST = "127.0.0.1"
 METERSETS = (100.0, 80.0, 60.0)
+PLAN = rt.phantom_plan(metersets=METERSETS)
 
 
 def now():
@@ -98,7 +99,7 @@ class Bench:
         self.folder, self.desk, self.storage, self._sender = folder, desk, storage, sender
         self.device = device
         self.plan_path = folder / "plan.dcm"
-        self.plan_path.write_bytes(rt.phantom_plan(metersets=METERSETS))
+        self.plan_path.write_bytes(PLAN)
         self.plan = rt.read_plan(self.plan_path)
 
     def config(self, **options):

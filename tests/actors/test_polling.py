@@ -17,7 +17,7 @@ from protocols.ups import Attributes, State
 from tests.actors.bench import Linac, Log, now
 from tests.support.environment import VENDOR_PLANS, vendor_file
 
-POSITIONED = (codes.ACQUIRE_CBCT, codes.REGISTER_3D, codes.ADJUST, codes.TREAT)
+POSITIONED = (codes.ACQUIRE_KV, codes.REGISTER_2D, codes.ADJUST, codes.TREAT)
 
 
 async def several_polls(bench):
@@ -89,7 +89,7 @@ async def test_a_polling_machine_finds_out_that_its_step_was_ended(bench):
 
 
 @pytest.mark.parametrize(
-    "workitems", [POSITIONED, (codes.ACQUIRE_KV, codes.REGISTER_2D, codes.TREAT)]
+    "workitems", [POSITIONED, (codes.ACQUIRE_CBCT, codes.REGISTER_3D, codes.TREAT)]
 )
 async def test_an_integrated_machine_claims_every_step_and_then_positions_and_treats(
     bench, workitems
@@ -193,7 +193,7 @@ async def test_a_treatment_with_no_start_time_comes_after_the_imaging(bench):
 
 
 async def test_a_claim_refused_for_a_moment_does_not_cost_the_correction(bench):
-    steps = await bench.schedule(codes.ACQUIRE_KV, codes.REGISTER_2D, codes.ADJUST, codes.TREAT)
+    steps = await bench.schedule(*POSITIONED)
 
     def busy_once(request):
         if request.command is Command.N_ACTION and bench.desk.requests.count(Command.N_ACTION) == 3:

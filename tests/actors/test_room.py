@@ -12,14 +12,22 @@ from protocols import rt
 from protocols.dpdw import MonitorState, Resolution
 from protocols.net import Command
 from tests.actors.bench import Log
+from tsm.config import Config
 from tsm.simulation import Scenario, load_scenario
 
 PLANNED = [120, 95.5, 84.5]
 NUDGE = CouchShift(lateral_mm=3, vertical_mm=-1.5)
 
 
+def quick(name="normal"):
+    """A built-in scenario with two views in place of a scan, whose slices take the most time."""
+    scenario = load_scenario(name)
+    planar = Scenario.model_validate({"devices": ["ppas", "pprs"], "steps": ["kv", "register-2d"]})
+    return scenario.model_copy(update={"steps": (*planar.steps, *scenario.steps[2:])})
+
+
 def with_policy(policy, **changes):
-    scenario = load_scenario("normal")
+    scenario = quick()
     room = scenario.room.model_copy(update={"on_interruption": policy})
     expect = scenario.expect.model_copy(update={"couch_moves": None})
     return scenario.model_copy(update={"room": room, "expect": expect} | changes)
@@ -35,10 +43,9 @@ def delivered(result):
     return [pytest.approx(beam.delivered) for beam in result.beams]
 
 
-@pytest.mark.parametrize("position", ["HFS", "FFP"])
-async def test_the_phantom_ends_on_position_however_it_lies(simulated_room, tmp_path, position):
+async def test_a_phantom_lying_feet_first_and_prone_ends_on_position(simulated_room, tmp_path):
     plan = tmp_path / "plan.dcm"
-    plan.write_bytes(rt.phantom_plan(patient_position=position))
+    plan.write_bytes(rt.phantom_plan(patient_position="FFP"))
     async with simulated_room(plan=plan) as room:
         result = await run(room)
         assert len(room.adapter("tdd").round_trips_ms) == 3
@@ -110,7 +117,7 @@ async def test_a_blocked_camera_pauses_the_beam_without_an_interruption(simulate
         async def beam_off(self, beam):
             self.resume()
 
-    async with simulated_room(adapters={"ppms": Blinking, "observer": Observer()}) as room:
+    async with simulated_room(quick(), adapters={"ppms": Blinking, "observer": Observer()}) as room:
         machine = room.adapter("tdd")
         machine.at(1, room.adapter("ppms").pause, percent=50)
         result = await run(room)
@@ -120,7 +127,7 @@ async def test_a_blocked_camera_pauses_the_beam_without_an_interruption(simulate
 
 
 async def test_a_mended_device_performs_the_repeated_step(simulated_room):
-    async with simulated_room() as room:
+    async with simulated_room(quick()) as room:
         imager = room.adapter("ppas")
         imager.break_down("Panel stuck")
         session = await room.open()
@@ -133,14 +140,10 @@ async def test_a_mended_device_performs_the_repeated_step(simulated_room):
         assert delivered(await room.result()) == PLANNED
 
 
-async def test_one_title_may_hold_every_role(simulated_room):
+async def test_one_title_may_hold_every_role(simulated_room, table):
     roles = ["ppas", "pprs", "ppd-master", "ppms", "tdd", "observer"]
-    async with simulated_room("reacquire") as room:
-        config = room.config.model_dump()
-    device = config["rooms"][0]["devices"][0] | {"roles": roles}
-    config["rooms"][0]["devices"] = [device]
-    config["data_dir"] = config["data_dir"].with_name("second")
-    async with simulated_room("reacquire", config=type(room.config).model_validate(config)) as room:
+    table["rooms"][0]["devices"] = [table["rooms"][0]["devices"][0] | {"roles": roles}]
+    async with simulated_room(quick("reacquire"), config=Config.model_validate(table)) as room:
         result = await room.play()
     assert result.problems == ()
     assert Resolution.REACQUIRE in {s.resolution for s in room.adapter("observer").signals}

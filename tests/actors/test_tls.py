@@ -11,13 +11,11 @@ from actors.simulated import Couch, Imager, Machine, Monitor, Phantom, Registrar
 from tests.actors.bench import HOST
 from tests.support.environment import free_port
 from tsm.config import Config
-from tsm.simulation import room_config
 
 
-async def test_a_session_runs_over_tls(simulated_room, tmp_path):
+async def test_a_session_runs_over_tls(simulated_room, table, tmp_path):
     authority, phantom, tls_port = trustme.CA(), Phantom(), free_port()
     adapters = (Imager(phantom), Registrar(), Couch(phantom), Monitor(phantom), Machine(phantom))
-    table = room_config("normal", tmp_path / "tsm").model_dump()
     entries = table["rooms"][0]["devices"]
     issued = {
         title: authority.issue_cert(HOST)

@@ -8,6 +8,7 @@ from hypothesis import strategies as st
 from pydicom import Dataset
 
 from protocols import new_uid, rt
+from protocols.rt._file import load
 from tests.protocols.rt.objects import EVERY_PLAN, dataset, drop, edited, plan_file, put
 from tests.support.environment import debian_tool
 
@@ -276,7 +277,7 @@ def test_a_plans_invalid_values_are_copied_without_a_warning():
 
     like = edited(PLAN, change)
     for content in (*one_session(like).values(), rt.derive_plan(like)):
-        assert rt.read_patient(content) == rt.read_patient(like)
+        assert load(content).patient == load(like).patient
 
 
 def test_outputs_go_in_the_steps_study_without_the_details_of_the_plans():

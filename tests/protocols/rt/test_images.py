@@ -11,7 +11,10 @@ from tests.protocols.rt.objects import dataset, edited
 
 LIKE = rt.phantom_plan()
 PLAN = rt.read_plan(LIKE)
-POSITIONS = {name: rt.phantom_plan(patient_position=name) for name in ("HFS", "HFP", "FFS", "FFP")}
+POSITIONS = {
+    name: rt.phantom_plan(patient_position=name)
+    for name in ("HFS", "HFP", "FFS", "FFP", "HFDR", "FFDL", "SITTING")
+}
 SCAN = rt.build_images(CouchShift(), LIKE)
 PAIR = rt.build_images(CouchShift(), LIKE, planar=True)
 

@@ -13,6 +13,7 @@ from pydicom import Dataset, uid
 from pydicom.data import get_testdata_file
 
 from protocols import rt
+from protocols.rt._file import load
 from tests.protocols.rt.objects import dataset, drop, edited, plan_file, put
 from tests.support.environment import vendor_file
 
@@ -158,7 +159,7 @@ def test_names_are_shown_correctly_whatever_is_declared(declared, encoding):
 @pytest.mark.parametrize("name", ["chrH31", "chrH32", "chrI2", "chrRuss", "chrX1", "chrX2"])
 def test_names_in_the_standards_character_set_examples_agree_with_pydicom(name):
     path = Path(pydicom.data.__file__).parent / "charset_files" / f"{name}.dcm"
-    assert rt.read_patient(path).name.rstrip("=") == str(dataset(path).PatientName)
+    assert load(path).patient.name.rstrip("=") == str(dataset(path).PatientName)
 
 
 @pytest.mark.parametrize(

@@ -12,6 +12,8 @@ def test_an_interrupted_fraction_gives_valid_objects_that_add_up(kind, tmp_path)
     records = [rt.read_record(objects[name]) for name in ("partial record", "final record")]
     assert rt.account(plan, rt.read_instruction(objects["instruction"]), records).complete
     assert rt.read_shift(objects["registration"], plan).remainder(OFFSET).is_zero
+    found = rt.locate_phantom(rt.build_images(OFFSET, like), plan)
+    assert found.remainder(OFFSET).distance_mm < 0.05
     for name in ("partial record", "final record", "slice", "view", "registration"):
         errors = errors_in(objects[name], tmp_path)
         assert [line for line in errors if "<MLCX" not in line] == [], name
