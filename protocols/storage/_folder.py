@@ -4,6 +4,7 @@ import os
 import shutil
 import tempfile
 import threading
+from collections import OrderedDict
 from collections.abc import Awaitable, Callable, Iterable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -21,6 +22,8 @@ from protocols.storage._model import Status
 
 log = structlog.get_logger()
 
+_RECENT_HEADERS = 512
+
 
 class Folder:
     """Keeps data sets byte for byte, readable by their owner alone, and never replaces one.
@@ -34,7 +37,8 @@ class Folder:
         self._path = Path(path).resolve()
         #: Where a server should receive objects: on the same disk, so that adding is a rename.
         self.spool = self._path / ".incoming"
-        self._headers: dict[str, Header] = {}
+        self._headers: OrderedDict[str, Header] = OrderedDict()
+        self._is_listed = False
         self._naming = threading.Lock()
         created = not self._path.is_dir()
         self._path.mkdir(mode=0o700, parents=True, exist_ok=True)
@@ -103,11 +107,18 @@ class Folder:
         except (Malformed, OSError) as error:
             log.warning("stored object is unreadable", file=str(path), cause=str(error))
             return None
-        self._headers[uid] = header
+        self._remember(header)
         return header
+
+    def _remember(self, header: Header) -> None:
+        """Only a folder that gets listed needs every header. Any other must not grow in memory."""
+        self._headers[header.ref.sop_instance_uid] = header
+        if not self._is_listed and len(self._headers) > _RECENT_HEADERS:
+            self._headers.popitem(last=False)
 
     def _catalogue(self, uids: Iterable[str] | None = None) -> list[Header]:
         if uids is None:
+            self._is_listed = True
             uids = sorted(path.stem for path in self._path.glob("*.dcm"))
         return [header for uid in dict.fromkeys(uids) if (header := self._header(uid))]
 
@@ -143,7 +154,7 @@ class Folder:
                 except OSError:
                     target.rename(spooled)
                     raise
-                self._headers[uid] = header
+                self._remember(header)
                 return
         kept = self._header(uid)
         if kept is None:

@@ -1,10 +1,8 @@
 """`tsm serve`."""
 
-import gc
 import os
 import signal
 import socket
-import sys
 from contextlib import suppress
 from typing import TYPE_CHECKING
 
@@ -15,9 +13,6 @@ from tsm.cli.configure import check_certificates
 if TYPE_CHECKING:
     from tsm.config import Config
 
-# How long a busy worker thread may keep the event loop waiting. Python's own 5 ms would be paid
-# at each hand-over on a beam event's way.
-_SWITCH_INTERVAL_S = 0.0005
 _OPEN_FILES = 65_536
 
 
@@ -43,6 +38,7 @@ async def _run(config: "Config") -> None:
     import anyio
     import structlog
 
+    from tsm.cli._pauses import collect_between_beams, keep_pauses_short
     from tsm.service import run_service
     from tsm.web.server import serve_http
 
@@ -50,7 +46,7 @@ async def _run(config: "Config") -> None:
     # The receiver outlives the service, so that a repeated signal cannot cut the drain short.
     with anyio.open_signal_receiver(signal.SIGTERM, signal.SIGINT) as signals:
         async with run_service(config) as service, serve_http(service) as web:
-            _keep_pauses_short()
+            keep_pauses_short()
             log.info(
                 "serving",
                 dicom=f"{config.dicom.ae_title} at {config.dicom.host}:{config.dicom.port}",
@@ -58,17 +54,13 @@ async def _run(config: "Config") -> None:
                 rooms=[room.station for room in config.rooms],
             )
             _tell_systemd(b"READY=1")
-            received = await anext(signals)
+            async with anyio.create_task_group() as tasks:
+                tasks.start_soon(collect_between_beams, lambda: service.is_treating)
+                received = await anext(signals)
+                tasks.cancel_scope.cancel()
             log.info("stopping", signal=received.name)
             _tell_systemd(b"STOPPING=1")
     log.info("stopped")
-
-
-def _keep_pauses_short() -> None:
-    """Spare later collections the libraries' objects, which live as long as the process."""
-    gc.collect()
-    gc.freeze()
-    sys.setswitchinterval(_SWITCH_INTERVAL_S)
 
 
 def _allow_open_files() -> None:

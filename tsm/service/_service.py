@@ -47,6 +47,12 @@ class Service:
         """False while the journal cannot be written."""
         return not self._parts.writer.alarm
 
+    @property
+    def is_treating(self) -> bool:
+        """Whether a beam is activated in any room."""
+        sessions = (runner.head.session for runner in self._parts.runners.values())
+        return any(session and session.is_live and session.gate.is_active for session in sessions)
+
     # Looking
 
     def rooms(self) -> list[views.RoomView]:
@@ -120,8 +126,8 @@ class Service:
             _transactions.describe,
             session,
             await parts.trail.read(session_uid),
-            directory.own_ae,
-            {directory.tms.ae_title, *directory.archives},
+            room,
+            directory.tms.ae_title,
         )
         entries = parts.outbox.entries.values()
         return views.SessionReport(
