@@ -15,10 +15,10 @@ import httpx
 import tomli_w
 
 from protocols import Code, InstanceRef
-from protocols.dpdw import BeamState, MonitorState, Role, codes
+from protocols.dpdw import BeamState, Role, Signal, codes
 from protocols.net import Context, Peer, Refused, Request, Response, Service, serve
 from protocols.storage import Folder, RetrieveProvider
-from protocols.ups import EVENT, Provider, State, UpsClient, Worklist
+from protocols.ups import EVENT, Attributes, Provider, State, UpsClient, Worklist
 from tsm.bench import _messages as messages
 from tsm.bench._cases import STORAGE_AE, TMS_AE, TSM_AE, Case, Templates
 from tsm.bench._end import STALLED_AE, Device
@@ -221,22 +221,19 @@ class Department:
         performer = await self.performer(case, code)
         await performer.change_state(case.steps[code].uid, State.IN_PROGRESS, TRANSACTION_UID)
 
-    async def signal(self, case: Case, state: BeamState, beam: int = 1) -> bool:
+    async def signal(self, case: Case, state: BeamState) -> bool:
         """Tell whether the TSM agreed. Only beam-on may be refused."""
         tdd = await self.performer(case, codes.TREAT)
         try:
-            await tdd.report(case.treat_uid, messages.beam_event(state, beam))
+            await tdd.report(case.treat_uid, messages.beam_event(state))
         except Refused:
             if state is not BeamState.ON:
                 raise
             return False
         return True
 
-    async def report_position(
-        self, case: Case, state: MonitorState | None, deviation_mm: float, beam: int = 1
-    ) -> None:
+    async def report_position(self, case: Case, update: Attributes) -> None:
         monitor = await self.performer(case, codes.MONITOR)
-        update = messages.monitor_update(state, deviation_mm, beam)
         await monitor.set(case.monitor_uid, TRANSACTION_UID, update)
 
     async def arm(self, case: Case) -> None:
@@ -244,7 +241,9 @@ class Department:
         for code in MONITORED:
             await self.claim(case, code)
         await self.signal(case, BeamState.ACTIVATED)
-        await self.report_position(case, MonitorState.READY, 0.1)
+        treat = await (await self.performer(case, codes.MONITOR)).get(case.treat_uid)
+        activation = Signal.from_progress(treat.progress).activation
+        await self.report_position(case, messages.ready(messages.BEAM, activation))
 
     async def treating(self, station: str = "") -> Case:
         """A new session, brought to where its beam may be switched on."""

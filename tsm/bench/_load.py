@@ -14,8 +14,9 @@ from protocols.ups import GLOBAL_UID
 from tsm.bench._cases import Case, Templates
 from tsm.bench._department import BUDGET_MS, MONITORED, Bench, Department, department, latency
 from tsm.bench._end import STALLED_AE, Device
-from tsm.bench._messages import TRANSACTION_UID
+from tsm.bench._messages import BEAM, TRANSACTION_UID, monitor_update
 from tsm.bench._processes import End, lean_end
+from tsm.bench._relay import baseline
 from tsm.bench._wire import Trip
 from tsm.bench.results import BenchError, Evidence, Findings, Target
 
@@ -25,6 +26,8 @@ _SWITCH_EVERY_S = 2  # a beam gated on a breath of 4 s
 _TMS_DELAY_S = 0.25
 _OPENING_ROOMS = 4
 _TURN = 250
+_FLOOR_TURN = 50
+"""The floor under the same load shows what the machine adds, whatever the relay."""
 
 
 @dataclass(slots=True)
@@ -49,12 +52,12 @@ class _Load:
 
     async def treat(self, case: Case) -> None:
         async def deviate(_: int) -> None:
-            await self.site.report_position(case, None, round(random.uniform(0, 1.5), 2))
+            await self.site.report_position(case, monitor_update(round(random.uniform(0, 1.5), 2)))
             self.done["deviations"] += 1
 
         async def progress(turn: int) -> None:
             tdd = await self.site.performer(case, codes.TREAT)
-            await tdd.set(case.treat_uid, TRANSACTION_UID, tms_progress(min(turn, 99), 1))
+            await tdd.set(case.treat_uid, TRANSACTION_UID, tms_progress(min(turn, 99), BEAM))
             self.done["progress"] += 1
 
         async def switch(turn: int) -> None:
@@ -111,6 +114,7 @@ async def load(bench: Bench) -> Findings:
     large = Templates(counts.plan_bytes)
     async with (
         lean_end() as imager,
+        baseline(bench, "floor") as floor,
         department(bench, "load", counts.rooms + _OPENING_ROOMS, stalled=True) as site,
         site.serving(),
     ):
@@ -118,7 +122,7 @@ async def load(bench: Bench) -> Findings:
         route, uid = site.route(Role.TDD), cases[0].treat_uid
         quiet = await bench.switch(route, uid, counts.events)
 
-        busy, trips = _Load(site, cases), list[Trip]()
+        busy, trips, floor_trips = _Load(site, cases), list[Trip](), list[Trip]()
         await (await site.client(STALLED_AE)).subscribe(GLOBAL_UID, STALLED_AE)
         site.tms.delay_s = site.instructions.delay_s = _TMS_DELAY_S
         received_before = await bench.others.call(Device.received)
@@ -130,6 +134,7 @@ async def load(bench: Bench) -> Findings:
             started_at, cpu_before_s = time.monotonic(), site.served.cpu_s
             while len(trips) < counts.events or not (busy.series and busy.parses):
                 trips += await bench.switch(route, uid, min(_TURN, counts.events))
+                floor_trips += await bench.switch(floor, uid, min(_FLOOR_TURN, counts.events))
             taken_s, cpu_s = time.monotonic() - started_at, site.served.cpu_s - cpu_before_s
             done, delayed = busy.done.copy(), site.tms.delayed + site.instructions.delayed
             received = await bench.others.call(Device.received)
@@ -143,7 +148,7 @@ async def load(bench: Bench) -> Findings:
     p99_ms = max(each.p99_ms for each in under_load)
     late = sum(not trip.status and trip.taken_ms > BUDGET_MS for trip in trips)
     return Findings(
-        [at_rest, *under_load],
+        [at_rest, *under_load, latency("Beam-on, floor, department busy", floor_trips)],
         [
             Target("Busy p99, against p99 at rest", "ms", p99_ms, 4, at_rest.p99_ms),
             Target("Busy: grants later than the budget", "", late, 0),

@@ -24,18 +24,25 @@ from tsm.bench._wire import Request
 TRANSACTION_UID = "2.25.1"
 """A Transaction UID belongs to one step, so every step may be given the same."""
 
+BEAM = 1
+
 _CHANGE_STATE = 1
 
 
-def beam_event(state: BeamState, beam: int = 1) -> ProgressReport:
-    return ProgressReport(Progress(parameters=Signal(beam, state).parameters()))
+def beam_event(state: BeamState) -> ProgressReport:
+    return ProgressReport(Progress(parameters=Signal(BEAM, state).parameters()))
 
 
-def monitor_update(state: MonitorState | None, deviation_mm: float, beam: int = 1) -> Attributes:
-    """Each beam is activated once and in order, so its activation has the beam's number."""
-    signal = Signal(beam, activation=beam, monitor_state=state) if state else Signal()
-    parameters = (*signal.parameters(), *Signal(deviation_mm=deviation_mm).parameters())
-    return changes(progress=Progress(parameters=parameters))
+def monitor_update(deviation_mm: float, state: MonitorState | None = None) -> Attributes:
+    return _update(Signal(monitor_state=state, deviation_mm=deviation_mm))
+
+
+def ready(beam: int, activation: int | None) -> Attributes:
+    return _update(Signal(beam, activation=activation, monitor_state=MonitorState.READY))
+
+
+def _update(signal: Signal) -> Attributes:
+    return changes(progress=Progress(parameters=signal.parameters()))
 
 
 def final_update(step: Workitem, outputs: Iterable[InstanceRef] = ()) -> Attributes:

@@ -14,7 +14,7 @@ from pathlib import Path
 import anyio
 
 from protocols import new_uid
-from protocols.dpdw import BeamState, MonitorState, Role, Signal, codes
+from protocols.dpdw import BeamState, Role, Signal, codes
 from protocols.net import IMPLICIT_VR, Command, Exchange
 from protocols.ups import PUSH, State
 from tsm.bench import _messages as messages
@@ -42,7 +42,7 @@ _BETWEEN_SESSIONS = timedelta(minutes=15)
 _MESSAGES = 40
 
 
-def _session(case: Case) -> Iterator[inputs.Input]:
+def _session(case: Case, last_activation: int) -> Iterator[inputs.Input]:
     tdd, ppms = title(case.station, Role.TDD), title(case.station, Role.PPMS)
     treat, monitor = case.treat_uid, case.monitor_uid
     yield inputs.Begin("bench", new_uid(), secrets.token_hex(16), tuple(case.steps.values()))
@@ -50,10 +50,9 @@ def _session(case: Case) -> Iterator[inputs.Input]:
     yield inputs.Claimed("bench", objects)
     yield inputs.ChangeState(ppms, monitor, State.IN_PROGRESS, TRANSACTION_UID)
     yield inputs.ChangeState(tdd, treat, State.IN_PROGRESS, TRANSACTION_UID)
-    for task in case.instruction.tasks:
-        ready = messages.monitor_update(MonitorState.READY, 0.1, task.beam)
+    for activation, task in enumerate(case.instruction.tasks, last_activation + 1):
         yield inputs.BeamReport(tdd, treat, Signal(task.beam, BeamState.ACTIVATED))
-        yield inputs.Set(ppms, monitor, TRANSACTION_UID, ready)
+        yield inputs.Set(ppms, monitor, TRANSACTION_UID, messages.ready(task.beam, activation))
         for state in (BeamState.ON, BeamState.OFF, BeamState.DEACTIVATED):
             yield inputs.BeamReport(tdd, treat, Signal(task.beam, state))
     yield inputs.Stored(tdd, case.record.ref, case.record)
@@ -65,11 +64,12 @@ def _session(case: Case) -> Iterator[inputs.Input]:
 
 def _play(room: Room, before: RoomState, case: Case, at: datetime) -> tuple[RoomState, list[Row]]:
     state, audits = before, []
-    for happened in _session(case):
+    for happened in _session(case, before.session.gate.activation if before.session else 0):
         state, effects = advance(room, state, happened, at)
         audits += [_stored.audit_row(effect) for effect in effects if isinstance(effect, Audit)]
-    if not state.session or state.session.outcome is not Outcome.COMPLETED:
-        sys.exit("Error: a session of the past did not complete")
+    session = state.session
+    if not session or session.outcome is not Outcome.COMPLETED or not session.gate.exposures:
+        sys.exit("Error: a session of the past was not treated to its end")
     return state, [*_stored.state_rows(room.station, before, state), *audits]
 
 

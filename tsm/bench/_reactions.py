@@ -64,7 +64,7 @@ async def _hand_over(site: Department, case: Case) -> Trip:
 
 async def _warn(site: Department, case: Case) -> Trip:
     state = MonitorState.OUT_OF_TOLERANCE
-    update = messages.monitor_update(state, 4.2)
+    update = messages.monitor_update(4.2, state)
     sent = await _say(site, Role.PPMS, messages.setting(case.monitor_uid, update))
     at = await site.bench.tdd.call(Device.arrival, case.monitor_uid, _PROGRESS, state.encode())
     return sent._replace(ended_at=at)

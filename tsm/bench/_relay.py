@@ -1,7 +1,8 @@
 """Beam-on through the TSM and through each baseline, and from a TDD on stock pynetdicom."""
 
 import json
-from contextlib import AsyncExitStack
+from collections.abc import AsyncIterator
+from contextlib import AsyncExitStack, asynccontextmanager
 
 from protocols.dpdw import Role
 from protocols.ups import EVENT
@@ -23,16 +24,21 @@ def shares(total: int, most_parts: int) -> list[int]:
     return [(total + place) // parts for place in range(parts)]
 
 
+@asynccontextmanager
+async def baseline(bench: Bench, name: str) -> AsyncIterator[Route]:
+    """Run a relay to the bench's monitor, and give the TDD's way to it."""
+    arguments = [bench.folder / "floor"] if name == "floor" else []
+    async with program(_BASELINES, name, bench.monitor.port, *arguments) as process:
+        yield Route("TDD", "RELAY", int(await first_line(process, f"the {name} relay")), EVENT)
+
+
 async def relay(bench: Bench) -> Findings:
     """The relays take turns, so that whatever else the machine does falls on all of them."""
     async with department(bench, "relay") as site, site.serving(), AsyncExitStack() as baselines:
         case = await site.treating()
         routes = {"TSM": site.route(Role.TDD)}
-        for name, *arguments in (("floor", site.folder / "floor"), ("tuned",), ("stock",)):
-            running = program(_BASELINES, name, bench.monitor.port, *arguments)
-            process = await baselines.enter_async_context(running)
-            port = int(await first_line(process, f"the {name} relay"))
-            routes[str(name)] = Route("TDD", "RELAY", port, EVENT)
+        for name in ("floor", "tuned", "stock"):
+            routes[name] = await baselines.enter_async_context(baseline(bench, name))
         turns = {name: shares(bench.counts.events, _ROUNDS) for name in routes}
         turns["stock"] = shares(bench.counts.share(_FEWER_FOR_STOCK), _ROUNDS)
         trips: dict[str, list[Trip]] = {name: [] for name in routes}
