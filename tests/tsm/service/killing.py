@@ -223,6 +223,7 @@ class Trials:
 async def _main(runs=250, first_seed=0):
     configure_logging("critical")
     trials, verdicts = Trials(), Counter()
+    await trials.reference(SCENARIOS[first_seed % len(SCENARIOS)])  # if this fails, all would
     for seed in range(first_seed, first_seed + runs):
         try:
             name, point, verdict = await trials.run(seed)
