@@ -159,12 +159,13 @@ class UpsClient(_Connected):
         end: datetime | None = None,
         patient_id: str | None = None,
         uid: str | None = None,
+        code: Code | None = None,
         watch: bool = False,
     ) -> list[Workitem]:
         """Query on Pull or, with `watch`, on Watch or Query.
 
-        `start` and `end` bound the scheduled start. A step of another station, state, patient or
-        UID than the one asked for is dropped, whatever the peer returns.
+        `start` and `end` bound the scheduled start; `code` is the workitem. A step of another
+        station, state, patient or UID than the one asked for is dropped, whatever the peer returns.
         """
         name = station.value if isinstance(station, Code) else station
         keys = _RETURN_KEYS.merged(
@@ -173,7 +174,8 @@ class UpsClient(_Connected):
                 PatientID=patient_id,
                 SOPInstanceUID=uid,
                 ScheduledProcedureStepStartDateTime=(start or end) and format_range(start, end),
-                ScheduledStationNameCodeSequence=name and [_station_key(name)],
+                ScheduledStationNameCodeSequence=name and [_code_key(name)],
+                ScheduledWorkitemCodeSequence=code and [_code_key(code.value, code.scheme)],
             )
         )
         try:
@@ -267,5 +269,6 @@ class UpsClient(_Connected):
         return (await self._request(Command.N_ACTION, classes, uid, arguments, action)).status
 
 
-def _station_key(name: str) -> Attributes:
-    return Attributes.of(**{code_keyword(name): name}, CodingSchemeDesignator="", CodeMeaning="")
+def _code_key(value: str, scheme: str = "") -> Attributes:
+    keys = {code_keyword(value): value, "CodingSchemeDesignator": scheme, "CodeMeaning": ""}
+    return Attributes.of(**keys)

@@ -39,6 +39,7 @@ _MALFORMED = {
     Command.N_EVENT_REPORT: Status.INVALID_ARGUMENT,
 }
 _NEVER_GOT = {CHARACTER_SET, *(TAGS[keyword] for keyword in NOT_KEPT)}  # PS3.4 CC.2.7
+_ECHOED = (TAGS["TransactionUID"], TAGS["ProcedureStepProgressInformationSequence"])
 _LOCKS = {"TRUE": True, "FALSE": False}
 _STEPS_BETWEEN_YIELDS = 32
 _MAX_INLINE_BYTES = 16 << 10  # reading more than this on the event loop would delay beam events
@@ -126,7 +127,9 @@ class Provider:
             attributes.without("TransactionUID"),
             request.received_at,
         )
-        return Response(status)
+        # RO-62 and RO-64: TDW-II's test scenarios look for these in the answer.
+        echo = Attributes({tag: e for tag, e in attributes.elements.items() if tag in _ECHOED})
+        return Response(status, data=echo.encode(request.transfer_syntax) or None)
 
     async def _find(self, request: Request, keys: Attributes) -> Response:
         query = Query(keys)

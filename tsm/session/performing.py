@@ -136,4 +136,13 @@ def tell_progress(turn: Turn, step: Step, percent: float | None, beam: int | Non
     percent = (step.item.progress.percent or 0) if percent is None else percent
     if step.kind in TREATING:
         percent = delivery.overall_percent(turn.session, step, percent)
+        beam = _beam_in_hand(turn, step) if beam is None else beam
     turn.effects.append(TellProgress(root.uid, root.tms_transaction_uid, percent, beam))
+
+
+def _beam_in_hand(turn: Turn, treat: Step) -> int | None:
+    """RO-26 wants a beam in every update: the latest, or else the first to be treated."""
+    if turn.session.gate.step_uid == treat.uid:
+        return turn.session.gate.beam
+    instruction = treat.treatment.instruction if treat.treatment else None
+    return instruction.tasks[0].beam if instruction and instruction.tasks else None
