@@ -8,6 +8,7 @@ from anyio import to_thread
 from pynetdicom import AE, DEFAULT_TRANSFER_SYNTAXES, evt
 
 from protocols.net import Peer
+from tests.protocols.net.peers import keep_answers_from_reactor
 
 PUSH, WATCH, PULL, EVENT, QUERY = (f"1.2.840.10008.5.1.4.34.6.{n}" for n in range(1, 6))
 WAIT_S = 20
@@ -95,6 +96,7 @@ async def stock_scu(port, classes=(PUSH, PULL, WATCH, QUERY), syntaxes=DEFAULT_T
             lambda: ae.associate("127.0.0.1", port, ae_title="TMS", evt_handlers=[care])
         )
         assert association.is_established
+        keep_answers_from_reactor(association)
         try:
             yield StockScu(association)
         finally:
