@@ -262,7 +262,7 @@ _AUX = {
     "RO-DPD-02.answered": alter("actuals", status=0x0112),
     "RO-DPD-20.acknowledged": refuses(5),
     "RO-DPD-20.waits": skip("patience"),
-    "RO-DPD-20.claims": skip("claim").during(**SILENCE),
+    "RO-DPD-20.claims": skip("interest").during(**SILENCE),
     "RO-DPD-08.retrieved": skip("correction input"),
     "RO-DPD-15.stored": alter("move", to="OST"),
     "RO-DPD-15.applied": skip("direction"),

@@ -96,9 +96,9 @@ class Performer(Scripted):
         ) as answers:
             return [data_of(each) async for each in answers if each.is_pending]
 
-    async def choose(self):
-        """Whatever the judged query was like, this finds the step."""
-        steps = await self.find(ProcedureStepState="SCHEDULED")
+    async def choose(self, matches=None):
+        """Read the step whole, whatever the judged query left out."""
+        steps = matches or await self.find(ProcedureStepState="SCHEDULED")
         keys = dict.fromkeys(("ScheduledStationNameCodeSequence", "ScheduledWorkitemCodeSequence"))
         (self.step,) = await self.find(SOPInstanceUID=steps[0].SOPInstanceUID, **keys)
         self.uid = self.step.SOPInstanceUID
@@ -187,7 +187,6 @@ class ScriptedTdd(Performer):
         self.ipdw_query = ipdw_query
 
     async def perform(self, run):
-        await self.choose()
         matches = await self.find(
             "query",
             ProcedureStepState="SCHEDULED",
@@ -197,6 +196,7 @@ class ScriptedTdd(Performer):
         )
         if not matches:
             return
+        await self.choose(matches)
         await self.retrieve("plan", lambda name: "Plan" in name or "Record" in name)
         await self.change_state("claim", "IN PROGRESS")
         await self.retrieve("instruction", lambda name: "Instruction" in name)
@@ -263,6 +263,8 @@ class ScriptedDevice(Performer):
         while 5 not in (name for name, _ in self._events):
             await self._heard.wait()
             self._heard = anyio.Event()
+        if self.at("interest").skipped:
+            return
         await self.choose()
         await self.change_state("claim", "IN PROGRESS")
         await self.retrieve("plan", lambda name: "Plan" in name)
