@@ -89,7 +89,7 @@ async def test_a_handlers_bug_is_logged_and_answered_as_a_processing_failure(res
         await link.echo()
     assert response.status == 0x0110
     assert "SECRET" not in response.comment
-    assert [entry["exc_info"] for entry in log.entries] == [True]
+    assert [entry["exception"][:9] for entry in log.entries] == ["Traceback"]
 
 
 async def test_an_operation_that_is_not_offered_is_refused_and_the_association_lives():
