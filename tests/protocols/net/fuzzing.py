@@ -88,7 +88,7 @@ class Target:
         self._check()
 
     def _check(self):
-        assert self.crashes + [entry for entry in self.logged if "exc_info" in entry] == []
+        assert self.crashes + [entry for entry in self.logged if "exception" in entry] == []
         self.logged.clear()
 
 
