@@ -10,6 +10,7 @@ from typing import Any
 
 from protocols import Code, InstanceRef
 from protocols.ups._attributes import Attributes
+from protocols.ups._elements import TAGS
 from protocols.ups._times import parse_datetime
 from protocols.ups._values import Cancellation, Contact, Parameter, Performed, Progress
 
@@ -17,6 +18,8 @@ PROGRESS = "ProcedureStepProgressInformationSequence"
 PERFORMED = "UnifiedProcedureStepPerformedProcedureSequence"
 REASON_CODE = "ProcedureStepDiscontinuationReasonCodeSequence"
 
+_PROGRESS_TAG = TAGS[PROGRESS]
+_PARAMETERS_TAG = TAGS["ProcedureStepProgressParametersSequence"]
 _NO_UNITS = Code("1", "UCUM", "no units")
 _MAX_SH_CHARS, _MAX_LO_CHARS, _MAX_ST_CHARS, _MAX_LT_CHARS = 16, 64, 1024, 10240
 
@@ -170,6 +173,16 @@ def _progress_item(progress: Progress) -> Attributes:
             for contact in progress.contacts
         ],
     )
+
+
+def progress_attributes(progress: Progress) -> Attributes:
+    """As `changes(progress=progress)`, with a short way for a beam event's bare parameters."""
+    is_bare = progress.percent is None and not (progress.description or progress.contacts)
+    if is_bare and progress.parameters:
+        item = Attributes({_PARAMETERS_TAG: ("SQ", tuple(parameter_items(progress.parameters)))})
+    else:
+        item = _progress_item(progress)
+    return Attributes({_PROGRESS_TAG: ("SQ", (item,))})
 
 
 def _read_progress_item(item: Attributes) -> Progress:

@@ -101,7 +101,7 @@ def encode_event(event: Event) -> tuple[int, Attributes]:
     """Return the Event Type ID and the Event Information (table CC.2.4-1)."""
     match event:
         case ProgressReport(progress):
-            return 3, content.changes(progress=progress)
+            return 3, content.progress_attributes(progress)
         case StateReport(state, ready, cancellation):
             report = Attributes.of(
                 ProcedureStepState=state, InputReadinessState=content.readiness(ready)

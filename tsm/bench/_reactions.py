@@ -15,7 +15,7 @@ from tsm.bench._wire import Request, Trip
 from tsm.bench.results import Findings, Target
 
 _BEAM_ONS_PER_SESSION = 25
-_PROGRESS, _ASSIGNED = 3, 5
+_STATE, _PROGRESS, _ASSIGNED = 1, 3, 5
 
 
 async def reactions(bench: Bench) -> Findings:
@@ -37,12 +37,13 @@ async def reactions(bench: Bench) -> Findings:
             await site.finish(case)
     beam_on = latency("Beam-on, TSM, in the same sessions", beam_ons)
     warning = latency("Out of tolerance, to the TDD", warnings)
-    handover = latency("Step finished, to the next device", handovers)
+    first_news = latency("Step finished, to the next device's event 1", [t for t, _ in handovers])
+    handover = latency("Step finished, to the next device's event 5", [t for _, t in handovers])
     targets = [
         Target("Out of tolerance p50, against beam-on", "ms", warning.p50_ms, 2, beam_on.p50_ms),
         Target("Step finished p50, against beam-on", "ms", handover.p50_ms, 2, beam_on.p50_ms),
     ]
-    return Findings([beam_on, warning, handover], targets)
+    return Findings([beam_on, warning, first_news, handover], targets)
 
 
 async def _say(site: Department, role: Role, request: Request) -> Trip:
@@ -50,8 +51,8 @@ async def _say(site: Department, role: Role, request: Request) -> Trip:
     return trip
 
 
-async def _hand_over(site: Department, case: Case) -> Trip:
-    """Until event 5, on which a device starts; event 1 comes before it."""
+async def _hand_over(site: Department, case: Case) -> tuple[Trip, Trip]:
+    """Until event 1 says READY, and until event 5, on which a device starts."""
     step = case.steps[codes.ACQUIRE_KV]
     image = replace(case.plan.ref, sop_class_uid=RTImageStorage, retrieve_ae=STORAGE_AE)
     pair = [replace(image, sop_instance_uid=new_uid()) for _ in range(2)]
@@ -59,7 +60,9 @@ async def _hand_over(site: Department, case: Case) -> Trip:
     await _say(site, Role.PPAS, messages.setting(step.uid, messages.final_update(step, pair)))
     sent = await _say(site, Role.PPAS, messages.completing(step.uid))
     next_uid = case.steps[codes.REGISTER_2D].uid
-    return sent._replace(ended_at=await site.bench.tdd.call(Device.arrival, next_uid, _ASSIGNED))
+    ready_at = await site.bench.tdd.call(Device.arrival, next_uid, _STATE, b"READY")
+    assigned_at = await site.bench.tdd.call(Device.arrival, next_uid, _ASSIGNED)
+    return sent._replace(ended_at=ready_at), sent._replace(ended_at=assigned_at)
 
 
 async def _warn(site: Department, case: Case) -> Trip:

@@ -43,7 +43,9 @@ class Journal:
             await self._writer.rollback()
 
     async def _insert(self, rows: Sequence[Row]) -> None:
-        values = [value for row in rows for value in (*row, *_PADDING)[:ROW_WIDTH]]
+        values: list[object] = []
+        for row in rows:
+            values += row + _PADDING[len(row) :]
         await self._writer.execute_fetchall(_insertion(len(rows)), values)
 
     async def probe(self) -> None:
