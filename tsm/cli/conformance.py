@@ -3,6 +3,7 @@
 import math
 import os
 import re
+import signal
 import sys
 from collections.abc import Awaitable, Callable
 from enum import StrEnum
@@ -302,12 +303,16 @@ def _run(
     from tsm.logs import configure_logging
 
     configure_logging(level)
+    # As Ctrl-C does, so that a step in hand is cancelled and not left claimed.
+    usual = signal.signal(signal.SIGTERM, lambda *_: signal.raise_signal(signal.SIGINT))
     try:
         report = anyio.run(check)
     except ConformanceError as error:
         raise BadInput(str(error)) from error
     except ListenError as error:
         raise Failed(str(error)) from error
+    finally:
+        signal.signal(signal.SIGTERM, usual)
     if junit:
         with open(junit, "wb", opener=lambda name, flags: os.open(name, flags, 0o600)) as file:
             file.write(report.junit())

@@ -1,5 +1,6 @@
 """Plays the TSM, the Object Storage and the rest of the room for one DPDW device."""
 
+import time
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import replace
@@ -40,19 +41,19 @@ from protocols.ups import (
     encode_event,
 )
 from tsm.conformance._bench import Bench, ConformanceError, Stopped, ask, now, unplayed
-from tsm.conformance._device_rules import (
+from tsm.conformance._device_rules import SCENARIOS
+from tsm.conformance._message import Message
+from tsm.conformance._performer import beam_number
+from tsm.conformance._report import Report, Run
+from tsm.conformance._rules import judge
+from tsm.conformance._session import (
     NOT_READY,
     POSITIONERS,
-    SCENARIOS,
     Activation,
     Session,
     beam_state,
     monitor_state,
 )
-from tsm.conformance._message import Message
-from tsm.conformance._performer import beam_number
-from tsm.conformance._report import Report, Run
-from tsm.conformance._rules import judge
 from tsm.conformance._stand_in import StandIn, load_plan, standing_in
 
 _CORRECTION = rt.CouchShift(2.0, -3.0, 1.5, 1.0, -0.8, 0.6)
@@ -98,7 +99,8 @@ async def check_device(
     """Open a session for each run. `bench.own` is our TSM's listener, and `storage` our other one.
 
     `workitem` is the DCM code of an acquisition or registration. `aux` is the AE title that a
-    master hands its other axes to. `relay_ms` is a monitor's time to acknowledge beam-on.
+    master hands its other axes to. `relay_ms` is a monitor's time to acknowledge beam-on; a
+    delivery device has ten times that to obey a hold.
     """
     code = _workitem(role, workitem)
     if aux and role is not Role.PPD_MASTER:
@@ -274,8 +276,9 @@ class _Room:
             return
         await anyio.sleep(self._bench.pause_s)
         moved = Signal(gate.beam, None, gate.activation, MonitorState.OUT_OF_TOLERANCE, 4.0)
+        e.held_at = time.monotonic()
         await self._send("RO-DPD-19", monitor, self._signal(monitor, moved))
-        await self._await("off", "send OFF", lambda: e.beam_states(BeamState.OFF) or e.end)
+        await self._await("off", "send OFF", lambda: e.first_off or e.end)
         await self._decide(Resolution.TERMINATE)
         await self._ask_to_stop(Cancellation(codes.PATIENT_MOVEMENT, "The phantom moved"))
 

@@ -1,7 +1,7 @@
 """The rules for a DPDW device of each role, as the conformance statement binds the profile."""
 
 from collections.abc import Callable, Iterator
-from dataclasses import astuple, dataclass, field
+from dataclasses import astuple
 
 from pydicom import uid
 
@@ -10,114 +10,19 @@ from protocols.dpdw import BeamState, MonitorState, Role
 from protocols.net import Command
 from protocols.ups import PUSH, State
 from tsm.conformance import _performer as performer
-from tsm.conformance._message import SIGNALS, Message, code, values
-from tsm.conformance._performer import INSTANCES, Performance, beam_number, whole_number
+from tsm.conformance._message import SIGNALS, Message, code
+from tsm.conformance._performer import beam_number, whole_number
 from tsm.conformance._rules import Rules, Scenario, Seen, equal, listed, same
-
-NOT_READY = "The monitor is not ready"
-POSITIONERS = (Role.PPD_MASTER, Role.PPD_AUX)
+from tsm.conformance._session import NOT_READY, POSITIONERS, Session, beam_state, inputs_of
 
 _MATRIX = "RegistrationSequence>MatrixRegistrationSequence>MatrixSequence"
 _IMAGE_OF_WORKITEM = {
     **dict.fromkeys(map(str, range(121702, 121707)), uid.RTImageStorage),
     **dict.fromkeys(("121707", "121708"), uid.CTImageStorage),
 }
+_BUDGETS_TO_HOLD = 10
 _SAME_SHIFT = 0.2
 """In millimetres and degrees."""
-
-
-@dataclass
-class Activation:
-    """A beam that a monitor was told of, and what it then said."""
-
-    beam: int
-    number: int
-    ready: Message | None = None
-
-
-@dataclass(kw_only=True)
-class Session(Performance):
-    role: Role
-    run: str
-    relay_ms: float
-    aux: str = ""
-    instruction: rt.Instruction
-    correction: rt.CouchShift
-    events: dict[str, list[Message]] = field(default_factory=dict)
-    """The device's answers to our events, by transaction."""
-    actuals: Message | None = None
-    activations: list[Activation] = field(default_factory=list)
-    awaited: dict[str, bool] = field(default_factory=dict)
-    """By name, whether something that the run waited for came."""
-
-    @property
-    def registrations(self) -> list[Message]:
-        return self.stored_as(uid.SpatialRegistrationStorage)
-
-    @property
-    def created(self) -> list[Message]:
-        return self.sent(Command.N_CREATE)
-
-    @property
-    def results(self) -> list[Message]:
-        if self.role is Role.TDD:
-            return self.records
-        if self.role is Role.PPMS:
-            return self.stored_as(uid.ComprehensiveSRStorage)
-        handed_on = [u for each in self.created for u in inputs_of(each)]
-        if self.role is Role.PPD_MASTER:
-            return [m for m in self.registrations if m.text("SOPInstanceUID") not in handed_on]
-        return self.stored if self.role is Role.PPAS else self.registrations
-
-    @property
-    def recorded_beams(self) -> dict[str, bool]:
-        """By beam number, whether the records show radiation, or fail to rule it out."""
-        found: dict[str, bool] = {}
-        sequence = f"TreatmentSession{'Ion' if self.plan.is_ion else ''}BeamSequence"
-        for beam in (item for each in self.records for item in each.items(sequence)):
-            number, dose = (
-                beam.text("ReferencedBeamNumber"),
-                beam.number("DeliveredPrimaryMeterset"),
-            )
-            found[number] = found.get(number, False) or dose != 0
-        return found
-
-    @property
-    def began(self) -> bool | None:
-        """A hold may come between a grant and the beam."""
-        return any(self.recorded_beams.values()) or None
-
-    @property
-    def beam_signals(self) -> list[Message]:
-        return [each for each in self.messages if each.signal("BEAM_STATE")]
-
-    def beam_states(self, state: BeamState) -> list[Message]:
-        return [each for each in self.beam_signals if beam_state(each) == state]
-
-    @property
-    def grants(self) -> list[Message]:
-        return [each for each in self.beam_states(BeamState.ON) if each.succeeded]
-
-    @property
-    def monitor_signals(self) -> list[Message]:
-        return [each for each in self.sent(Command.N_SET) if each.signal("MONITOR_STATE")]
-
-    @property
-    def subscriptions(self) -> list[Message]:
-        return [each for each in self.sent(Command.N_ACTION) if each.text("ActionTypeID") == "3"]
-
-
-def beam_state(message: Message) -> str:
-    return message.signal("BEAM_STATE").text("TextValue")
-
-
-def monitor_state(message: Message) -> str:
-    return message.signal("MONITOR_STATE").text("TextValue")
-
-
-def inputs_of(creation: Message) -> list[str]:
-    found = values(creation.content, f"InputInformationSequence>{INSTANCES}")
-    return [each for each in found if isinstance(each, str)]
 
 
 def _is(*roles: Role) -> Callable[[Session], bool]:
@@ -441,6 +346,16 @@ def _(e: Session) -> Iterator[Seen]:
         following = [state for state in _neighbours(e, each)[1] if state != BeamState.ON][:1]
         if following or e.end or e.awaited.get("off") is False:
             yield Seen(following == [BeamState.OFF], listed(following) or "nothing")
+
+
+@GATE.rule(
+    "holds", SIGNALS, "OFF soon after OUT_OF_TOLERANCE", when=lambda e: e.run == "interrupted"
+)
+def _(e: Session) -> Iterator[Seen]:
+    if e.held_at is not None and (off := e.first_off):
+        taken_ms, most_ms = 1000 * (off.received_at - e.held_at), _BUDGETS_TO_HOLD * e.relay_ms
+        actual = f"after {taken_ms:.0f} ms" if taken_ms > 0 else "the beam was already off"
+        yield Seen(taken_ms <= most_ms, actual, f"OFF within {most_ms:g} ms")
 
 
 GATE.status("takes-readiness", lambda e: e.events.get("RO-DPD-19", ()))

@@ -47,12 +47,15 @@ class Message:
     matches: int = 0
     """How many pending answers a query got."""
     duration_ms: float = 0.0
+    received_at: float = 0.0
+    """A request's `time.monotonic()`."""
     file: bytes = field(default=b"", repr=False)
     """A stored object, unless it is an image."""
 
     @classmethod
     def of_request(cls, request: Request, receiver: str) -> "Message":
         message = cls(request.command, sender=request.caller.ae_title, receiver=receiver)
+        message.received_at = request.received_at
         if request.file:
             message._read_object(request.file.read_bytes())
         else:

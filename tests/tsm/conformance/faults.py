@@ -312,6 +312,7 @@ _DELIVERY = {
     "RO-DPD-10.deactivated": skip("DEACTIVATED"),
     "RO-DPD-07.waits": skip("readiness").during(pause_s=0.5),
     "RO-DPD-07.granted": skip("grant"),
+    "RO-DPD-07.holds": alter("hold", delay_s=0.1).during(run="interrupted", relay_ms=5),
     "RO-DPD-07.off": skip("OFF"),
     "RO-DPD-07.takes-readiness": refuses("READY"),
     "RO-24.stored": skip("record"),

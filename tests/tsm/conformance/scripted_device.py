@@ -353,6 +353,7 @@ class ScriptedDevice(Performer):
                 granted = not answer.status or self.at("grant", "ACTIVATED").skipped
             if run == "interrupted":
                 await self.hear("OUT_OF_TOLERANCE")
+                await anyio.sleep(self.at("hold").delay_s)
             await self._beam("OFF", span.beam)
             await self._beam("DEACTIVATED", span.beam)
             if run == "interrupted":

@@ -2,6 +2,8 @@
 
 import io
 import json
+import signal
+import subprocess
 import sys
 from contextlib import contextmanager
 from xml.etree import ElementTree
@@ -11,7 +13,7 @@ from anyio.from_thread import start_blocking_portal
 
 from tests.support.environment import REPOSITORY
 from tests.tsm.conformance.benches import at
-from tests.tsm.conformance.scripted import put, skip
+from tests.tsm.conformance.scripted import Fault, put, skip
 from tests.tsm.conformance.scripted_tms import PATIENT_ID, ScriptedTms
 from tsm.cli import main
 from tsm.conformance import all_rules
@@ -95,6 +97,16 @@ def test_no_step_is_claimed_without_consent(tsm, monkeypatch, answer, status):
     with tms() as (scripted, arguments):
         assert tsm(*arguments)[0] == status
     assert bool(scripted.changes) == (answer == "y")
+
+
+@pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM])
+def test_a_command_that_is_stopped_cancels_its_step(number):
+    with tms(Fault("instruction", lambda _: process.send_signal(number))) as (scripted, arguments):
+        command = [sys.executable, "-m", "tsm", "conformance", *arguments, "--yes"]
+        with subprocess.Popen(command, stderr=subprocess.PIPE, text=True) as process:
+            assert "Traceback" not in process.communicate()[1]
+    assert process.returncode == 130
+    assert scripted.changes[-1][1].ProcedureStepState == "CANCELED"
 
 
 @pytest.mark.parametrize(

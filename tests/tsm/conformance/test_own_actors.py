@@ -37,7 +37,7 @@ def therapist(machine):
     async def tell(run, instruction):
         machine.mend()
         if run == "cancel-without-radiation":
-            machine.break_down()
+            machine.fault = "Found once the step is loaded"
         elif run == "cancel-with-radiation":
             machine.at(None, machine.break_down, percent=30)
 
@@ -104,7 +104,7 @@ async def clinic(folder, tms_at, storage_at, callers):
 @pytest.mark.parametrize("plan", [None, "ion-plan.dcm"])
 async def test_the_simulated_tdw2_machine_passes_as_a_tdd(tmp_path, plan):
     peer, tms, storage = at("TDD"), at("TMS"), at("OST")
-    machine = Machine(Phantom(CouchShift()), speed=40 if plan else 1000)
+    machine = Machine(Phantom(CouchShift()), speed=20 if plan else 1000)
     config = device_config(tmp_path, peer, tms, storage, profile="tdw2", station="LINAC1")
     async with run_device(config, machine):
         report = await check_tdd(
@@ -113,6 +113,14 @@ async def test_the_simulated_tdw2_machine_passes_as_a_tdd(tmp_path, plan):
     assert report.passed, complaints(report)
     assert [run.name for run in report.runs] == RUNS
     assert len(scenarios(report)) == 5
+
+
+async def test_the_tester_may_be_tms_and_storage_at_one_address(tmp_path):
+    peer, tms, machine = at("TDD"), at("TMS"), Machine(Phantom(CouchShift()))
+    async with run_device(device_config(tmp_path, peer, tms, tms, profile="tdw2"), machine):
+        report = await check_tdd(bench(peer, tms, runs=["resumed"]), tms)
+    assert report.passed, complaints(report)
+    assert machine.delivered == pytest.approx({1: 72, 2: 95.5, 3: 84.5})
 
 
 @pytest.mark.parametrize("profile", ["dpdw", "tdw2"])
