@@ -1,5 +1,8 @@
 """Runs adapters as one device, inside an asyncio program."""
 
+import signal
+import sys
+import threading
 from collections.abc import AsyncIterator
 from contextlib import asynccontextmanager
 from pathlib import Path
@@ -77,9 +80,16 @@ async def run_device(config: DeviceConfig, *adapters: Adapter) -> AsyncIterator[
 
 
 async def serve(config: DeviceConfig, *adapters: Adapter) -> None:
-    """Run a device until cancelled: `asyncio.run(serve(config, MyAdapter()))`."""
-    async with run_device(config, *adapters):
-        await anyio.sleep_forever()
+    """Run a device as the whole program: `asyncio.run(serve(config, MyAdapter()))`.
+
+    It returns after SIGTERM or Ctrl-C, having wound up as `run_device` does.
+    """
+    if sys.platform == "win32" or threading.current_thread() is not threading.main_thread():
+        async with run_device(config, *adapters):  # no signals here; it ends by cancellation
+            await anyio.sleep_forever()
+    with anyio.open_signal_receiver(signal.SIGINT, signal.SIGTERM) as signals:
+        async with run_device(config, *adapters):
+            await anext(signals)
 
 
 def _check(adapters: tuple[Adapter, ...]) -> None:

@@ -1,4 +1,5 @@
 import math
+import signal
 import sys
 from dataclasses import replace
 
@@ -422,6 +423,22 @@ async def test_a_machine_killed_with_the_beam_on_records_what_is_known(bench, ba
     assert bench.recorded(done) == [(1, 0, 100, "NORMAL"), (2, 0, *last)]
     assert (done.cancellation.code, linac.calls) == (codes.EQUIPMENT_FAILURE, [])
     assert bench.desk.beam_states[-2:] == ["OFF 2", "DEACTIVATED 2"]
+
+
+@pytest.mark.parametrize("stop", [signal.SIGTERM, signal.SIGINT])
+async def test_a_machine_told_to_stop_switches_off_and_reports_before_it_exits(bench, stop):
+    (treat,), config = await bench.schedule(codes.TREAT), bench.config()
+    arguments = map(str, (config.data_dir, config.port, config.tsm.port, config.storage.port))
+    command = [sys.executable, "-c", DOOMED_MACHINE, *arguments]
+    async with await anyio.open_process(command, cwd=REPOSITORY, stderr=None) as process:
+        try:
+            await bench.until(treat, lambda step: step.progress.percent == 50)
+        finally:
+            process.send_signal(stop)
+        assert await process.wait() == 0
+    assert bench[treat].state is State.CANCELED
+    assert [span[:3] for span in bench.recorded(bench[treat])] == [(1, 0, 100), (2, 0, 20)]
+    assert "OFF 2" in bench.desk.beam_states
 
 
 async def test_no_beam_goes_on_that_the_ledger_could_not_note(bench):
