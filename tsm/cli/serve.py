@@ -31,7 +31,7 @@ def serve(config: ConfigOption = DEFAULT_CONFIG, log_level: LogLevelOption = Log
     os.umask(0o077)
     _allow_open_files()
     with background_logging(log_level), service_errors():
-        anyio.run(_run, settings)
+        anyio.run(_run, settings, backend_options={"use_uvloop": True})
 
 
 async def _run(config: "Config") -> None:

@@ -42,27 +42,42 @@ async def parse(kind: type[T], path: Path) -> T:
 
 
 async def _parse_apart(kind: type[T], path: Path, *, in_spare_time: bool) -> T:
+    """Threads start the reader and wait for it: the event loop would stand still during a fork."""
+    reader = await anyio.to_thread.run_sync(_start_reader, kind, path, in_spare_time)
+    assert reader.stdout
+    try:
+        output = await anyio.to_thread.run_sync(reader.stdout.read, abandon_on_cancel=True)
+    except BaseException:
+        reader.kill()
+        raise
+    finally:
+        with anyio.CancelScope(shield=True):
+            await anyio.to_thread.run_sync(reader.__exit__, None, None, None)
+    if reader.returncode == _UNREADABLE:
+        raise rt.UnreadableObject(output.decode())
+    if status := reader.returncode:
+        raise rt.UnreadableObject(f"{path.name}: its reader ended with status {status}")
+    value: T = _ADAPTERS[kind].validate_json(output)
+    return value
+
+
+def _start_reader(kind: type, path: Path, in_spare_time: bool) -> subprocess.Popen[bytes]:
     """A reader that is merely nice still makes a beam event wait for the end of its time slice."""
-    command = [sys.executable, "-P", __file__, kind.__name__, str(path)]
     environment = os.environ | {
         "PYTHONPATH": os.pathsep.join(filter(None, sys.path)),
         "OPENBLAS_NUM_THREADS": "1",  # importing numpy would start a spinning thread a core
     }
-    async with await anyio.open_process(
-        command, stdin=subprocess.DEVNULL, stderr=subprocess.DEVNULL, env=environment
-    ) as reader:
-        if in_spare_time and sys.platform == "linux":
-            with suppress(OSError):
-                os.sched_setscheduler(reader.pid, os.SCHED_IDLE, os.sched_param(0))
-        assert reader.stdout
-        output = b"".join([piece async for piece in reader.stdout])
-        status = await reader.wait()
-    if status == _UNREADABLE:
-        raise rt.UnreadableObject(output.decode())
-    if status:
-        raise rt.UnreadableObject(f"{path.name}: its reader ended with status {status}")
-    value: T = _ADAPTERS[kind].validate_json(output)
-    return value
+    reader = subprocess.Popen(
+        [sys.executable, "-P", __file__, kind.__name__, str(path)],
+        stdin=subprocess.DEVNULL,
+        stdout=subprocess.PIPE,
+        stderr=subprocess.DEVNULL,
+        env=environment,
+    )
+    if in_spare_time and sys.platform == "linux":
+        with suppress(OSError):
+            os.sched_setscheduler(reader.pid, os.SCHED_IDLE, os.sched_param(0))
+    return reader
 
 
 def _main(name: str, path: str) -> int:

@@ -59,19 +59,23 @@ class Latch:
 
     async def wait(self, deadline: float | None = None) -> bool:
         """Tell whether it was set by `deadline`, a `time.monotonic()`. If it is, do not yield."""
-        if self.is_set:
-            return True
-        loop = asyncio.get_running_loop()
-        waiter = loop.create_future()
-        timer = None if deadline is None else loop.call_at(deadline, _wake, waiter)
-        self._waiters.append(waiter)
-        try:
-            await waiter
-        finally:
-            self._waiters.remove(waiter)
-            if timer:
-                timer.cancel()
-        return self.is_set
+        while not self.is_set:
+            loop = asyncio.get_running_loop()
+            waiter = loop.create_future()
+            timer = None
+            if deadline is not None:
+                left_s = deadline - time.monotonic()
+                if left_s <= 0:
+                    return False
+                timer = loop.call_later(left_s, _wake, waiter)  # uvloop's may ring a little early
+            self._waiters.append(waiter)
+            try:
+                await waiter
+            finally:
+                self._waiters.remove(waiter)
+                if timer:
+                    timer.cancel()
+        return True
 
 
 def _wake(waiter: asyncio.Future[None]) -> None:
@@ -89,7 +93,7 @@ class Bell:
         self._rung.set()
 
     async def wait(self, timeout_s: float | None = None) -> None:
-        if self._rung.is_set:
+        if self._rung.is_set or (timeout_s is not None and timeout_s <= 0):
             await anyio.lowlevel.checkpoint()
         await self._rung.wait(None if timeout_s is None else time.monotonic() + timeout_s)
         self._rung.is_set = False

@@ -26,6 +26,12 @@ from tests.protocols.net.peers import Recorder, link_to, outcome, report, servin
 EVENTS = [Context(raw.EVENT)]
 
 
+@pytest.fixture(params=["asyncio", "uvloop"])
+def anyio_backend(request):
+    """`tsm serve` runs on uvloop, and a link leans on the order in which its loop does things."""
+    return "asyncio", {"use_uvloop": request.param == "uvloop"}
+
+
 async def answers_once(peer):
     await peer.accept()
     await peer.send(raw.answer(await peer.message()))
@@ -114,6 +120,11 @@ async def test_a_peer_that_ends_an_idle_association_is_noticed_and_called_again(
         assert (await report(link)).status == 0
 
 
+def shut_down(transports_socket, how):
+    with transports_socket.dup() as same:
+        same.shutdown(how)
+
+
 @pytest.mark.parametrize("found_by", ["looking", "writing"])
 async def test_a_request_that_meets_a_dead_connection_goes_out_on_a_new_one(found_by, monkeypatch):
     sockets, killed = [], anyio.Event()
@@ -125,10 +136,10 @@ async def test_a_request_that_meets_a_dead_connection_goes_out_on_a_new_one(foun
 
     async with raw.scripted(first, answers_once) as peer, Link("SCU", peer, EVENTS) as link:
         await link.connect()
-        sockets[0].shutdown(socket.SHUT_RDWR)  # the event loop does not run again before `report`
+        shut_down(sockets[0], socket.SHUT_RDWR)  # the event loop does not run before `report`
         if found_by == "writing":
             monkeypatch.setattr(Connection, "has_unread_input", lambda self: False)
-            link._association._socket.shutdown(socket.SHUT_WR)
+            shut_down(link._association._socket, socket.SHUT_WR)
         killed.set()
         assert link.connected
         assert (await report(link)).status == 0
