@@ -58,12 +58,17 @@ def test_a_closing_session_asks_for_no_decision():
     assert not room.view.steps[0].needs_decision
 
 
-def test_a_monitor_whose_step_was_just_ended_still_hears_beam_off():
+@pytest.mark.parametrize("ended", ["its own step", "the Treat step"])
+def test_a_monitor_whose_step_ends_with_the_beam_on_still_hears_beam_off(ended):
     room, monitor, treat = treating()
     room.beam(treat, BeamState.ACTIVATED)
     room.monitor(monitor, MonitorState.READY)
     room.beam(treat, BeamState.ON)
-    room.act(monitor, "end")
+    if ended == "its own step":
+        room.act(monitor, "end")
+    else:
+        room.act(treat, "end")
+        room.finish(monitor)
     (told,) = [e for e in room.beam(treat, BeamState.OFF) if isinstance(e, Notify)]
     assert isinstance(told.event, ProgressReport)
     assert Signal.from_progress(told.event.progress).beam_state is BeamState.OFF

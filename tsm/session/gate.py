@@ -170,10 +170,10 @@ def _relay(turn: Turn, treat: Step, event: ProgressReport, *, urgent: bool, awai
     covering = order.monitors_of(turn.session, treat)
     monitors = [m.device for m in covering if m.is_running]
     turn.notify(monitors, treat.uid, event, urgent=urgent, awaited=awaited)
-    if urgent:  # one whose step was ended from here may not know that yet
-        dismissed = [m.device for m in covering if m.taken_away and m.device not in monitors]
-        turn.notify(dismissed, treat.uid, event, urgent=True)
-        monitors += dismissed
+    if urgent:  # a monitor's step may have ended while the beam was on
+        former = [m.device for m in covering if m.started and m.device not in monitors]
+        turn.notify(former, treat.uid, event, urgent=True)
+        monitors += former
     others = (d for d in turn.subscriptions.receivers(treat.uid) if d not in monitors)
     turn.notify(others, treat.uid, event)
 
