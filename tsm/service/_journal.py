@@ -113,6 +113,8 @@ async def _migrate(connection: aiosqlite.Connection, path: Path) -> None:
             f"{path} was written by a newer version of the TSM: its format is {version}, "
             f"and this version reads up to {len(MIGRATIONS)}"
         )
+    # Only a new file takes the page size. A beam event syncs two pages, however little it changes.
+    await connection.execute_fetchall("PRAGMA page_size = 2048")
     await connection.execute_fetchall("PRAGMA journal_mode = WAL")
     for number, script in enumerate(MIGRATIONS[version:], version + 1):
         await connection.executescript(f"BEGIN; {script}; PRAGMA user_version = {number}; COMMIT;")

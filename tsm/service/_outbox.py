@@ -139,7 +139,7 @@ class Outbox:
                 rows += [entry.row(), entry.audit(TSM, "report refused", result.cause)]
         try:
             if rows:
-                await self._writer.write(rows)
+                await self._writer.write(rows, unhurried=True)
             for entry, result in known:
                 if result.fate is Fate.DELIVERED:
                     self.entries.pop(entry.number, None)

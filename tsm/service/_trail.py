@@ -70,7 +70,7 @@ class Trail:
             if waiting:
                 rows = await anyio.to_thread.run_sync(_rows, waiting)
                 with suppress(Unavailable):  # the writer has raised its alarm
-                    await self._writer.write(rows)
+                    await self._writer.write(rows, unhurried=True)
 
     async def read(self, session_uid: str) -> list[Exchange]:
         await self.flush()

@@ -1,6 +1,7 @@
 """Group commit: whatever every room has changed goes to disk in one synced write."""
 
 import sqlite3
+import time
 from collections.abc import Callable, Iterable
 from contextlib import suppress
 from typing import Protocol
@@ -15,7 +16,8 @@ from tsm.service._tasks import Bell, Latch
 log = structlog.get_logger()
 
 _RETRY_S = 1
-_ROWS_PER_CHECKPOINT = 2000
+_UNHURRIED_S = 0.005
+_ROWS_PER_CHECKPOINT = 4000
 
 
 class Source(Protocol):
@@ -62,10 +64,20 @@ class Writer:
         if at_once:
             self._bell.ring()
 
-    async def write(self, rows: Iterable[Row]) -> None:
-        """Return once these rows, and everything enlisted before, are on disk."""
+    async def write(self, rows: Iterable[Row], *, unhurried: bool = False) -> None:
+        """Return once these rows, and everything enlisted before, are on disk.
+
+        `unhurried` rows first wait a moment to join another write: each one made for them alone
+        is one more that a beam event may find in its way.
+        """
         source = _Rows(list(rows))
-        self.enlist(source)
+        self.enlist(source, at_once=not unhurried)
+        if unhurried:
+            try:
+                await source.done.wait(time.monotonic() + _UNHURRIED_S)
+            finally:
+                if source in self._waiting:
+                    self._bell.ring()
         await source.done.wait()
         if source.cause:
             raise Unavailable(source.cause)
