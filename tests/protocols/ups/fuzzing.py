@@ -95,7 +95,9 @@ async def check_request(command, type_id, uid, syntax, data):
 
     async def check_answer(response):
         answer = Attributes.decode(response.data, syntax)
-        assert command is Command.N_ACTION or "TransactionUID" not in answer
+        if "TransactionUID" in answer:  # only ever the echo of what the caller itself sent
+            assert command in (Command.N_ACTION, Command.N_SET)
+            assert HOLDER not in answer.text("TransactionUID") or HOLDER.encode() in data
 
     request = Request(
         command=command,
