@@ -305,6 +305,8 @@ def _run(
     configure_logging(level)
     # As Ctrl-C does, so that a step in hand is cancelled and not left claimed.
     usual = signal.signal(signal.SIGTERM, lambda *_: signal.raise_signal(signal.SIGINT))
+    # A shell's background job starts with SIGINT ignored, and would then ignore both.
+    inherited = signal.signal(signal.SIGINT, signal.default_int_handler)
     try:
         report = anyio.run(check)
     except ConformanceError as error:
@@ -313,6 +315,7 @@ def _run(
         raise Failed(str(error)) from error
     finally:
         signal.signal(signal.SIGTERM, usual)
+        signal.signal(signal.SIGINT, inherited)
     if junit:
         with open(junit, "wb", opener=lambda name, flags: os.open(name, flags, 0o600)) as file:
             file.write(report.junit())
