@@ -11,6 +11,8 @@ import anyio.lowlevel
 import structlog
 from anyio.abc import TaskGroup
 
+from tsm.ungrouped import ungrouped
+
 log = structlog.get_logger()
 
 
@@ -21,14 +23,10 @@ def now() -> datetime:
 @asynccontextmanager
 async def background() -> AsyncIterator[TaskGroup]:
     """A task group whose tasks end with the block, and which does not wrap a lone error."""
-    try:
+    with ungrouped():
         async with anyio.create_task_group() as tasks:
             yield tasks
             tasks.cancel_scope.cancel()
-    except BaseExceptionGroup as group:
-        if len(group.exceptions) > 1:
-            raise
-        raise group.exceptions[0] from group.exceptions[0].__cause__
 
 
 def start_job(tasks: TaskGroup, job: Callable[[], Awaitable[object]], **context: str) -> None:
